@@ -5,42 +5,109 @@ and the sinks. The sinks' queries meet every key.
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
 
 from jaxsep.attention.arrays import Heads
 from jaxsep.attention.full_xla import full_attention_xla
 from jaxsep.attention.mask import allowed
 from jaxsep.attention.xla_common import Rows, attend, by_head
+from jaxsep.target import target_platform
 
 # Queries in a block. Fewer waste less on masked scores, but copy more halo. With the published
 # window and sinks, this many meet 48 keys: a whole number of vector registers.
 MIN_BLOCK = 30
+# On a CPU, a head of this many elements is worth a turn of a loop by itself.
+CPU_LONG_HEAD = 2**15
+
+
+class _Blocks(NamedTuple):
+    """Positions in the sequence. Those past its ends are moved inside it, and masked."""
+
+    queries: Int[Array, "blocks queries"]
+    keys: Int[Array, "blocks keys"]
+    seen: Bool[Array, "blocks queries keys"]
+    once: Bool[Array, " blocks_keys"]
+    """Picks each position's one copy out of all blocks' keys."""
 
 
 def blocked_attention(q: Heads, k: Heads, v: Heads, *, window: int, sinks: int) -> Heads:
-    reach = window // 2
-    if sinks + reach + 1 >= q.shape[1]:
+    _, length, _, head_dim = q.shape
+    if sinks + window // 2 + 1 >= length:
         return full_attention_xla(q, k, v)
-    size = min(max(MIN_BLOCK, reach), q.shape[1] - sinks)
-    heads = functools.partial(_heads, reach=reach, sinks=sinks, size=size)
-    return by_head(heads, q, k, v, keys_seen=size + 2 * reach + 2 * sinks)
+    long = target_platform() == "cpu" and length * head_dim >= CPU_LONG_HEAD
+    return (_in_place if long else _transposed)(window // 2, sinks, q, k, v)
 
 
-def _heads(q: Rows, k: Rows, v: Rows, *, reach: int, sinks: int, size: int) -> Rows:
-    heads, length, head_dim = q.shape
+def _transposed(reach: int, sinks: int, q: Heads, k: Heads, v: Heads) -> Heads:
+    length = q.shape[1]
+    blocks = _blocks(length, reach, sinks)
+
+    def heads(*qkv: Rows) -> Rows:
+        firsts = length * jnp.arange(len(qkv[0]))
+        parts = _attend(blocks, sinks, qkv, lambda positions: jnp.add.outer(firsts, positions))
+        return jnp.concatenate(parts, axis=1)[:, :length]
+
+    return by_head(heads, q, k, v, keys_seen=blocks.keys.shape[1] + 2 * sinks)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _in_place(reach: int, sinks: int, q: Heads, k: Heads, v: Heads) -> Heads:
+    """Gathers one head's blocks straight from the inputs, which saves two copies of each."""
+    batch, length, heads, _ = q.shape
+    blocks = _blocks(length, reach, sinks)
+
+    def one_head(index: Array, out: Heads) -> Heads:
+        sequence, head = jnp.divmod(index, heads)
+        parts = _attend(
+            blocks, sinks, (q, k, v), lambda at: (sequence * length + at[None]) * heads + head
+        )
+        for start, part in zip((0, sinks), parts, strict=True):
+            part = part[:, : length - start, None]
+            out = jax.lax.dynamic_update_slice(out, part, (sequence, start, head, 0))
+        return out
+
+    # With two heads to a turn, one's copies run beside the other's products.
+    return jax.lax.fori_loop(0, batch * heads, one_head, jnp.zeros_like(q), unroll=2)
+
+
+@_in_place.defjvp
+def _in_place_jvp(reach: int, sinks: int, primals: tuple, tangents: tuple) -> tuple[Heads, Heads]:
+    """That loop's own gradient would add up arrays of the full size at every turn."""
+    return jax.jvp(functools.partial(_transposed, reach, sinks), primals, tangents)
+
+
+def _blocks(length: int, reach: int, sinks: int) -> _Blocks:
+    size = min(max(MIN_BLOCK, reach), length - sinks)
     count = -(-(length - sinks) // size)
     starts = sinks + size * jnp.arange(count)[:, None]
-    near = starts + jnp.arange(-reach, size + reach)
+    queries, near = starts + jnp.arange(size), starts + jnp.arange(-reach, size + reach)
     keys = jnp.concatenate([near, jnp.tile(jnp.arange(sinks), (count, 1))], axis=1)
     # A halo stops short of the sinks, which have columns of their own.
     real = jnp.pad((near >= sinks) & (near < length), [(0, 0), (0, sinks)], constant_values=True)
-    queries = (starts + jnp.arange(size))[..., None]
-    seen = allowed(queries, keys[:, None], window=2 * reach, sinks=sinks) & real[:, None]
+    seen = allowed(queries[..., None], keys[:, None], window=2 * reach, sinks=sinks) & real[:, None]
+    once = real & (jnp.maximum(keys - sinks, 0) // size == jnp.arange(count)[:, None])
+    return _Blocks(queries.clip(0, length - 1), keys.clip(0, length - 1), seen, once.ravel())
 
-    rows = length * jnp.arange(heads)[:, None, None] + keys.clip(0, length - 1)
-    k_blocks, v_blocks = (x.reshape(-1, head_dim).at[rows].get(mode="clip") for x in (k, v))
-    q_blocks = jnp.pad(q[:, sinks:], [(0, 0), (0, sinks + count * size - length), (0, 0)])
-    frames = attend(q_blocks.reshape(heads, count, size, head_dim), k_blocks, v_blocks, seen)
-    frames = frames.reshape(heads, -1, head_dim)[:, : length - sinks]
-    return jnp.concatenate([attend(q[:, :sinks], k, v), frames], axis=1) if sinks else frames
+
+def _attend(
+    blocks: _Blocks, sinks: int, qkv: tuple[Array, ...], rows: Callable[[Array], Array]
+) -> tuple[Rows, Rows]:
+    """The sinks' outputs and the frames'. `rows` finds positions in the inputs, for each head."""
+
+    def take(x: Array, positions: Array) -> Rows:
+        return x.reshape(-1, x.shape[-1]).at[rows(positions)].get(mode="promise_in_bounds")
+
+    def joined(x: Rows) -> Rows:
+        return jax.lax.collapse(x, 1, 3)
+
+    q, k, v = qkv
+    k, v = take(k, blocks.keys), take(v, blocks.keys)
+    frames = joined(attend(take(q, blocks.queries), k, v, blocks.seen))
+    if not sinks:
+        return frames[:, :0], frames
+    return attend(take(q, jnp.arange(sinks)), joined(k), joined(v), blocks.once), frames

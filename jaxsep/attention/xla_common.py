@@ -48,7 +48,11 @@ def attend(q: Rows, k: Rows, v: Rows, seen: Bool[Array, "... queries keys"] | No
         axes = ((last,), (axis,)), (batch, batch)
         return jax.lax.dot_general(a, b, axes, exact_precision(a.dtype), jnp.float32)
 
-    scores = product(q, k, last) * q.shape[-1] ** -0.5
+    scale = q.shape[-1] ** -0.5
+    # Queries are fewer to scale than scores, but would be rounded in a narrow type.
+    scores = product(q * scale, k, last) if q.dtype == jnp.float32 else product(q, k, last) * scale
     if seen is not None:
         scores += jnp.where(seen, 0, -1e30)
-    return product(jax.nn.softmax(scores).astype(v.dtype), v, last - 1).astype(v.dtype)
+    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(-1, keepdims=True)))
+    total = weights.sum(-1, keepdims=True)
+    return (product(weights.astype(v.dtype), v, last - 1) * (1 / total)).astype(v.dtype)

@@ -7,6 +7,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from jaxsep.attention.dense import attention_weights
+from jaxsep.attention.xla import CPU_LONG_HEAD
 from tests.attention.helpers import (
     KERNELS,
     assert_close,
@@ -68,6 +69,21 @@ def test_matches_dense_attention_at_any_shape(backend, seed):
     window = int(random.integers(0, random.choice([12, 60, 300])))
     sinks = int(random.integers(0, random.choice([2, 12, 150])))
     check(backend, shape, window, sinks, str(random.choice(["float32", "float32", "bfloat16"])))
+
+
+@pytest.mark.parametrize(
+    ("shape", "window", "sinks", "dtype"),
+    [
+        ((3, 530, 3, 64), 10, 8, "float32"),
+        ((1, 300, 2, 128), 75, 0, "float32"),
+        ((2, 290, 1, 128), 3, 70, "bfloat16"),
+    ],
+    ids=str,
+)
+def test_long_heads_on_a_cpu_match_dense_attention(shape, window, sinks, dtype):
+    """With the back end unset, the forward pass gathers in place and the backward does not."""
+    assert shape[1] * shape[3] >= CPU_LONG_HEAD
+    check(None, shape, window, sinks, dtype)
 
 
 @pytest.mark.parametrize("backend", ["xla", *KERNELS])

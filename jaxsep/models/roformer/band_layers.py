@@ -64,8 +64,8 @@ class _MaskGroup(nnx.Module):
             for layer in hidden:
                 x = jnp.tanh(layer(x))
             y = matmul(x, kernel.reshape(-1, x.shape[-1]).T).T.reshape(*bias.shape, -1)
-            y = y + bias[..., None]
-            return y[:, 0] * jax.nn.sigmoid(y[:, 1])
+            value, gate = jnp.unstack(y + bias[..., None], axis=1)
+            return value * jax.nn.sigmoid(gate)
 
         unpack = self.group.unpack
         bands = (
