@@ -6,6 +6,7 @@ from scipy.signal import sosfilt
 
 from jaxsep.data.config import AugmentConfig
 from jaxsep.data.sources import Audio
+from jaxsep.data.studio import produced
 
 _EQ_BANDS = 3
 _LOWEST_HZ = 60.0
@@ -22,12 +23,13 @@ def random_speed(rng: np.random.Generator, config: AugmentConfig) -> float:
 def altered(
     rng: np.random.Generator, audio: Audio, sample_rate: int, config: AugmentConfig
 ) -> Audio:
-    """A copy at a random level, perhaps inverted, mirrored and equalised."""
+    """A copy at a random level, perhaps inverted, mirrored, produced and equalised."""
     gain = 10 ** (rng.uniform(-config.gain_db, config.gain_db) / 20)
     if rng.random() < config.polarity:
         gain = -gain
     if rng.random() < config.swap_channels:
         audio = audio[::-1]
+    audio = produced(rng, audio, sample_rate, config)
     if rng.random() < config.eq:
         audio = sosfilt(_random_equaliser(rng, sample_rate, config.eq_db), audio + _OFFSET)
     return np.multiply(audio, gain, dtype=np.float32)

@@ -30,6 +30,11 @@ class AugmentConfig:
     """How often a stem passes through a random three-band equaliser."""
     eq_db: Decibels = 6.0
     """The largest boost or cut of a band."""
+    treble: Probability = 0.0
+    """How often a stem recorded at a low sample rate is given made-up treble."""
+    pan: Probability = 0.0
+    reverb: Probability = 0.0
+    """A stem's reverb is part of that stem."""
 
 
 NO_AUGMENTATION = AugmentConfig(remix=0, gain_db=0, polarity=0, swap_channels=0, speed=0, eq=0)

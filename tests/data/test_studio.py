@@ -1,0 +1,72 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.signal
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxsep.audio.resample import resample
+from jaxsep.data.config import NO_AUGMENTATION
+from jaxsep.data.studio import produced
+from tests.helpers import noise
+
+RATE = 44100
+seeds = pytest.mark.parametrize("seed", range(4))
+
+
+def apply(audio, seed, *effects):
+    config = dataclasses.replace(NO_AUGMENTATION, **dict.fromkeys(effects, 1))
+    return produced(np.random.default_rng(seed), audio, RATE, config)
+
+
+def band(audio, low, high):
+    sections = scipy.signal.butter(12, (low, high), "bandpass", fs=RATE, output="sos")
+    return scipy.signal.sosfiltfilt(sections, audio)
+
+
+def decibels(audio, reference):
+    return 10 * np.log10(np.sum(audio**2) / np.sum(reference**2))
+
+
+@seeds
+def test_made_up_treble_sounds_with_the_voice_and_leaves_the_rest(seed):
+    narrow = noise(1, 32000, seed=seed)
+    narrow[:, 16000:] *= 1e-3
+    audio = resample(narrow, 16000, RATE)[:, 5000:-5000]  # Cut off while it sounds, as crops are.
+    wide = apply(audio, seed, "treble")
+    treble = band(wide, 9000, 16000)
+    assert -20 < decibels(treble, audio) < -3
+    assert decibels(treble[:, RATE:-4000], treble) < -40
+    assert decibels(band(wide - audio, 100, 5000)[:, 4000:-4000], audio) < -60
+
+
+def test_a_full_spectrum_gets_no_treble():
+    np.testing.assert_allclose(apply(noise(2, 9000), 0, "treble"), noise(2, 9000), atol=1e-6)
+
+
+@seeds
+def test_panning_keeps_the_power_of_a_centred_stem(seed):
+    audio = noise(1, 9000).repeat(2, axis=0)
+    moved = apply(audio, seed, "pan")
+    assert decibels(moved, audio) == pytest.approx(0, abs=1e-3)
+    assert decibels(moved[0] - moved[1], audio) > -40
+
+
+@seeds
+def test_reverb_follows_a_click_and_differs_between_the_ears(seed):
+    click = np.zeros((2, 2 * RATE), np.float32)
+    click[:, 100] = 1
+    tail = apply(click, seed, "reverb") - click
+    assert np.abs(tail[:, :300]).max() < 1e-6
+    assert -18 < decibels(tail, click) < -4
+    assert decibels(tail[:, RATE:], tail) < -35
+    assert abs(np.corrcoef(tail)[0, 1]) < 0.2
+
+
+@given(st.integers(1, 3), st.integers(1, 300), st.sampled_from([0, 1e-20, 1]), st.integers(0, 99))
+def test_any_crop_keeps_its_shape_and_silence_stays(channels, samples, level, seed):
+    audio = np.float32(level) * noise(channels, samples)
+    result = apply(audio, seed, "treble", "pan", "reverb")
+    assert (result.shape, result.dtype) == (audio.shape, np.float32)
+    assert np.abs(result).max() <= 100 * level
