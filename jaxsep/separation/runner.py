@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from jaxsep.allocator import release_freed_memory
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model
 from jaxsep.separation.options import Options
@@ -27,6 +28,7 @@ class Runner:
         self.devices = tuple(devices or jax.local_devices())
         self._apply, weights_place, self._rows_place = _program(self.devices)
         self._model = jax.device_put(model, weights_place)
+        self._compiled: dict[tuple[int, ...], jax.stages.Compiled] = {}
 
     def chunks_at_once(self, rows_per_chunk: int, options: Options) -> int:
         """The fewest chunks that leave no pass part empty."""
@@ -54,7 +56,10 @@ class Runner:
         filled = jax.device_put(rows[np.arange(width) % len(rows)], self._rows_place)
         try:
             with jax.default_device(self.devices[0]):
-                return np.asarray(self._apply(self._model, filled))[: len(rows)]
+                if filled.shape not in self._compiled:
+                    self._compiled[filled.shape] = self._apply.lower(self._model, filled).compile()
+                    release_freed_memory()  # The compiler leaves up to 0.2 GB behind.
+                return np.asarray(self._compiled[filled.shape](self._model, filled))[: len(rows)]
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
@@ -92,8 +97,8 @@ def _stems(model: Model, rows: Array) -> Array:
 
 
 @functools.cache
-def _program(devices: tuple[Any, ...]) -> tuple[Callable[[Model, Array], Array], Any, Any]:
-    """The compiled pass, and where its weights and its rows go."""
+def _program(devices: tuple[Any, ...]) -> tuple[jax.stages.Wrapped, Any, Any]:
+    """The jitted pass, and where its weights and its rows go."""
     if len(devices) == 1:
         return jax.jit(_stems), devices[0], devices[0]
     # Each device runs the model on its own rows: the compiler cannot partition a Pallas kernel.

@@ -242,8 +242,8 @@ from tests.separation.helpers import tiny_wsa
 model, audio = tiny_wsa(), noise(2, 9000)
 alone = Separator(model, jax.devices()[2:]).separate(audio, 8000)["vocals"]
 spread = Separator(model)
-apply, outputs = spread._runner._apply, []
-spread._runner._apply = lambda *args: outputs.append(apply(*args)) or outputs[-1]
+call, outputs = jax.stages.Compiled.__call__, []
+jax.stages.Compiled.__call__ = lambda *args: outputs.append(call(*args)) or outputs[-1]
 assert snr(alone, spread.separate(audio, 8000)["vocals"]) > 100
 print(len(outputs), sorted((s.device.id, len(s.data)) for s in outputs[0].addressable_shards))
 """
