@@ -14,7 +14,7 @@ from tests.compile import conftest  # noqa: F401  It sets up libtpu, so it comes
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.training.config_files import load_config
 from jaxsep.training.step import lower_step
-from tests.compile.helpers import TOPOLOGIES, device_bytes, devices, kernels
+from tests.compile.helpers import TOPOLOGIES, compiled_at, device_bytes, devices, kernels
 
 
 def main() -> None:
@@ -23,13 +23,12 @@ def main() -> None:
     parser.add_argument("--chip", nargs="+", choices=TOPOLOGIES, default=["v5e", "v6e"])
     parser.add_argument("--level", help="O0 compiles fastest; by default the level of training")
     args = parser.parse_args()
-    options = {"optimization_level": args.level} if args.level else None
     for spec in args.configs:
         config = load_config(spec)
         teacher = RoFormerConfig() if config.train.teacher else None
         for chip in args.chip:
             for stage in range(len(config.model.stages) or 1):
-                step = lower_step(config, teacher, devices(chip), stage).compile(options)
+                step = compiled_at(args.level, lower_step(config, teacher, devices(chip), stage))
                 names = ", ".join(sorted(kernels(step))) or "none"
                 size = f"{device_bytes(step) / 1e9:.2f} GB"
                 print(f"{spec} on {chip}, stage {stage + 1}: {size}; kernels: {names}", flush=True)

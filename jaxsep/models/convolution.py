@@ -3,7 +3,6 @@
 Both convolutions spell out their gradients, since XLA's own are many times slower on a CPU.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsep.attention.arrays import exact_precision
 from jaxsep.models.layers import Linear, uniform
+from jaxsep.target import target_platform
 
 Features = Float[Array, "batch frames bins width"]
 Factors = tuple[int, int]
@@ -44,7 +44,9 @@ class Conv(nnx.Module):
         self.bias = nnx.Param(jnp.zeros(outputs)) if bias else None
 
     def __call__(self, x: Features) -> Features:
-        y = _convolve(x, self.kernel[...].astype(x.dtype), self.strides)
+        # The TPU compiler takes a minute over the CPU's form of the gradient for a narrow input.
+        convolve = _convolve if target_platform() == "cpu" else _centred
+        y = convolve(x, self.kernel[...].astype(x.dtype), self.strides)
         return y if self.bias is None else y + self.bias[...].astype(y.dtype)
 
 
@@ -94,8 +96,7 @@ def _plain_layout(x: Array, kernel: Array, strides: Factors, **options: Any) -> 
     )
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _convolve(x: Features, kernel: Array, strides: Factors) -> Features:
+def _centred(x: Features, kernel: Array, strides: Factors) -> Features:
     return _plain_layout(x, kernel, strides, padding=[(len(kernel) // 2,) * 2] * 2)
 
 
@@ -118,6 +119,7 @@ def _convolve_backward(
     return of_x, of_kernel[:, :size, :size].transpose(1, 2, 0, 3)
 
 
+_convolve = jax.custom_vjp(_centred, nondiff_argnums=(2,))
 _convolve.defvjp(lambda x, k, strides: (_convolve(x, k, strides), (x, k)), _convolve_backward)
 
 

@@ -1,6 +1,7 @@
 """Layers and helpers that the architectures share."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsep.attention.arrays import exact_precision
 
 Key = PRNGKeyArray | None
+M = TypeVar("M", bound=nnx.Module)
 
 
 def uniform(rngs: nnx.Rngs, shape: Sequence[int], fan_in: float | np.ndarray) -> nnx.Param:
@@ -67,6 +69,11 @@ class RMSNorm(nnx.Module):
 
     def __call__(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
         return (unit_length(x) * (self.gain[...] * x.shape[-1] ** 0.5)).astype(x.dtype)
+
+
+def stacked(modules: Sequence[M]) -> M:
+    """Modules of one shape as one, with a leading axis to scan over."""
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *modules)
 
 
 def split_key(key: Key, count: int) -> Sequence[Key]:

@@ -1,5 +1,6 @@
 """The architectures by name."""
 
+import functools
 import pkgutil
 from collections.abc import Mapping
 from typing import Any, get_type_hints
@@ -43,4 +44,10 @@ def create_model(config: ModelConfig, seed: int = 0) -> Model:
 
 def abstract_model(config: ModelConfig) -> Model:
     """A model that has shapes in place of weights, and so takes no time or memory."""
-    return nnx.eval_shape(lambda: create_model(config))
+    return nnx.merge(*_abstract_parts(config), copy=True)
+
+
+@functools.lru_cache(maxsize=16)
+def _abstract_parts(config: ModelConfig) -> tuple[Any, Any]:
+    """Tracing the initialisers takes up to seconds, and a run asks for the shapes many times."""
+    return nnx.split(nnx.eval_shape(lambda: create_model(config)))

@@ -3,6 +3,7 @@
 import itertools
 from typing import Annotated, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from einops import rearrange, reduce, repeat
 from flax import nnx
@@ -14,7 +15,7 @@ from jaxsep.audio.stft import Stft
 from jaxsep.errors import UserError
 from jaxsep.models.base import Estimate, Mixture, Model, ModelConfig, Stems
 from jaxsep.models.convolution import Conv, Features, pad_to_multiple
-from jaxsep.models.layers import Key, Linear, matmul
+from jaxsep.models.layers import Key, Linear, matmul, stacked
 from jaxsep.settings import settings
 
 Masks = Float[Array, "stacks batch stems channels frames bins"]
@@ -187,11 +188,25 @@ class SaShn(Model):
         x = pad_to_multiple(x, (2**self.config.levels,) * 2)
         for conv in self.opening:
             x = nnx.relu(conv(x))
-        outputs = []
-        maps: Maps = {}
-        for number, stack in enumerate(self.stacks, start=1):
-            x, output, levels = stack(x)
-            outputs.append(output[:, :frames, :bins].astype(jnp.float32))
-            maps |= {f"skip attention, stack {number}, {name}": levels[name] for name in levels}
+        outputs, levels = self._run_stacks(x)
+        maps = {
+            f"skip attention, stack {index + 1}, {name}": levels[name][index]
+            for index in range(len(outputs))
+            for name in levels
+        }
+        outputs = outputs[:, :, :frames, :bins].astype(jnp.float32)
         masks = rearrange(outputs, "stack b t f (stem c) -> stack b stem c t f", c=channels)
         return Analysis(masks, magnitude, peak), maps
+
+    def _run_stacks(self, x: Features) -> tuple[Array, Maps]:
+        """In a loop, so that one is compiled. The last borrows a way on, whose result is unused."""
+        *others, last = self.stacks
+        if others:
+            own, last = last, nnx.clone(others[0])
+            last.hourglass, last.head, last.masks = own.hourglass, own.head, own.masks
+
+        def step(x: Features, stack: Stack) -> tuple[Features, tuple[Features, Maps]]:
+            x, masks, maps = stack(x)
+            return x, (masks, maps)
+
+        return jax.lax.scan(step, x, stacked([*others, last]))[1]

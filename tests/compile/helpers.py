@@ -3,6 +3,7 @@
 import functools
 import re
 
+import jax
 from jax.experimental import topologies
 
 TOPOLOGIES = {"v4": "v4:2x2x1", "v5e": "v5e:2x2", "v6e": "v6e:2x2"}
@@ -13,6 +14,16 @@ ALL = {"wsa_all_forward", "wsa_all_backward"}
 @functools.cache
 def devices(chip):
     return topologies.get_topology_desc(TOPOLOGIES[chip], "tpu").devices
+
+
+def compiled_at(level, lowered):
+    """`compile` takes a level too, but JAX 0.10 and 0.12 want it in different types."""
+    before = jax.config.values["jax_optimization_level"]
+    jax.config.update("jax_optimization_level", level or before)
+    try:
+        return lowered.compile()
+    finally:
+        jax.config.update("jax_optimization_level", before)
 
 
 def kernels(compiled):

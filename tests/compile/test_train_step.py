@@ -1,6 +1,7 @@
-"""Whole training steps at their published sizes lower for a TPU slice.
+"""Whole training steps at their published sizes, for a slice of four TPU chips.
 
-Compiling one takes minutes, so `benchmarks/tpu_memory.py` does that.
+The RoFormers' steps are only lowered: each takes minutes to compile, which
+`benchmarks/tpu_memory.py` does, and their kernels are compiled in the tests beside this one.
 """
 
 import pytest
@@ -8,12 +9,13 @@ import pytest
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.training.config_files import load_config
 from jaxsep.training.step import lower_step
-from tests.compile.helpers import ALL, BAND, devices
+from tests.compile.helpers import ALL, BAND, compiled_at, device_bytes, devices
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.compile
 
-OTHERS = sorted(path.stem for path in (ROOT / "configs").glob("*.py") if path.stem != "wsa")
+ROFORMERS = ["mel_roformer", "bs_roformer"]
+OTHERS = sorted({path.stem for path in (ROOT / "configs").glob("*.py")} - {"wsa", *ROFORMERS})
 
 
 @pytest.mark.parametrize("spec", ["wsa", "wsa:whole"])
@@ -22,8 +24,16 @@ def test_distillation_holds_the_kernels(spec):
     assert not [name for name in [*BAND, *ALL, "splash", "all_reduce"] if name not in text]
 
 
+@pytest.mark.parametrize("spec", ROFORMERS)
+def test_roformers_average_their_gradients(spec):
+    assert "all_reduce" in lower_step(load_config(spec), None, devices("v5e")).as_text()
+
+
 @pytest.mark.parametrize("spec", OTHERS)
-def test_other_configs_average_their_gradients(spec):
+def test_the_other_papers_compile_and_fit_a_chip(spec):
     config = load_config(spec)
     for stage in range(len(config.model.stages) or 1):
-        assert "all_reduce" in lower_step(config, None, devices("v5e"), stage).as_text()
+        step = compiled_at("O0", lower_step(config, None, devices("v5e"), stage))
+        print(f"\n{spec}, stage {stage + 1}: {device_bytes(step) / 1e9:.2f} GB")
+        assert "all-reduce" in step.as_text()
+        assert device_bytes(step) < 16e9

@@ -8,7 +8,7 @@ from flax import nnx
 
 from jaxsep.models.batch_norm import BatchNorm
 from jaxsep.models.convolution import Conv, DepthwiseConv, Features
-from jaxsep.models.layers import Linear
+from jaxsep.models.layers import Linear, stacked
 from jaxsep.models.stripe_transformer.attention import Maps, ReducedAttention, StripeAttention
 from jaxsep.models.stripe_transformer.config import StripeTransformerConfig
 
@@ -85,9 +85,8 @@ def run_stage(
     """Blocks of one shape in turn. Outside training, also the means of their maps."""
     if training and remat and isinstance(blocks[0], TransformerBlock):
         # A loop compiles one block, and keeps XLA from recomputing all the blocks at once.
-        stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *blocks)
         step = jax.checkpoint(lambda x, block: (block(x, True)[0], None))
-        return jax.lax.scan(step, x, stacked)[0], {}
+        return jax.lax.scan(step, x, stacked(blocks))[0], {}
     seen = []
     for block in blocks:
         x, maps = run_block(block, x, training, remat)
