@@ -3,6 +3,9 @@
 import json
 import os
 
+import numpy as np
+from flax import nnx
+
 from jaxsep.checkpoints.limits import check_sizes
 from jaxsep.checkpoints.model_file import VERSION_KEY, ModelFile, about
 from jaxsep.checkpoints.safetensors_file import write_safetensors
@@ -10,18 +13,31 @@ from jaxsep.checkpoints.tensors import OnDemand, damaged
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.registry import model_config
-from jaxsep.models.weights import arrays_of, model_from_arrays
+from jaxsep.models.weights import arrays_of, model_from_arrays, variables_of
 from jaxsep.settings import to_dict
 
 VERSION = 1
 
 
-def save_model(path: str | os.PathLike[str], model: Model) -> None:
-    """Writes a model of any architecture. The file appears whole or not at all."""
+def save_model(path: str | os.PathLike[str], model: Model, *, half: bool = False) -> None:
+    """Writes a model of any architecture. The file appears whole or not at all.
+
+    With `half`, trained weights are rounded to float16. They are float32 again once loaded.
+    """
     config = to_dict(model.config)
     config.pop("attention_backend", None)  # A choice for one machine, and the file may travel.
     metadata = {VERSION_KEY: str(VERSION), "config": json.dumps(config)}
-    write_safetensors(path, arrays_of(model), metadata)
+    write_safetensors(path, _halved(model) if half else arrays_of(model), metadata)
+
+
+def _halved(model: Model) -> dict[str, np.ndarray]:
+    """Rotary frequencies and batch statistics need their precision, and large weights the range."""
+    arrays = {}
+    for name, variable in variables_of(model).items():
+        array = np.asarray(variable.get_value())
+        fits = isinstance(variable, nnx.Param) and np.abs(array).max() <= np.finfo(np.float16).max
+        arrays[name] = array.astype(np.float16) if fits else array
+    return arrays
 
 
 def read_model(file: ModelFile) -> Model:

@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="change a field of the model's config and keep its weights: window=20 stems=karaoke",
     )
+    parser.add_argument("--half", action="store_true", help="store float16 weights, in our format")
     parser.add_argument("--overwrite", action="store_true", help="replace existing output files")
 
 
@@ -45,6 +46,8 @@ def run(args: argparse.Namespace) -> int:
 
     output = Path(os.path.expanduser(args.output or args.second))
     torch = args.to == "torch" if args.to else output.suffix.lower() in convert.TORCH_SUFFIXES
+    if torch and args.half:
+        raise UserError("--half is for our format. Leave it out, or write a .safetensors file.")
     convert.check_output(
         args.model, args.model_config, output, torch=torch, overwrite=args.overwrite
     )
@@ -52,7 +55,10 @@ def run(args: argparse.Namespace) -> int:
     model = load_model(args.model, args.model_config)
     if args.set:
         model = _with_settings(model, args.set)
-    (convert.save_torch if torch else save_model)(output, model)
+    if torch:
+        convert.save_torch(output, model)
+    else:
+        save_model(output, model, half=args.half)
     written = " and ".join(map(str, convert.output_files(output, torch)))
     console.out.print(f"Wrote {written}", soft_wrap=True)
     return 0

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 import safetensors
 import safetensors.numpy
@@ -45,6 +46,18 @@ def mel():
 def exported(mel, tmp_path):
     save_model(tmp_path / "ours.safetensors", mel)
     return tmp_path / "ours.safetensors"
+
+
+def test_half_rounds_the_trained_weights_only(mel, exported, tmp_path, capsys):
+    half = tmp_path / "half.safetensors"
+    assert main(["convert", str(exported), str(half), "--half"]) == 0
+    loaded = arrays_of(load_model(half))
+    for name, array in arrays_of(mel).items():
+        stored = array if name.endswith("frequencies") else np.float16(array)
+        np.testing.assert_array_equal(loaded[name], np.float32(stored), strict=True)
+    assert half.stat().st_size < 0.6 * exported.stat().st_size
+    assert main(["convert", str(exported), str(tmp_path / "half.ckpt"), "--half"]) == 2
+    assert "--half is for our format" in capsys.readouterr().err
 
 
 def changed(model, **fields):
