@@ -6,6 +6,9 @@ DEMO := runs/demo
 , := ,
 PYTEST := -m pytest -q -n $(JOBS) --maxprocesses 4 --dist worksteal
 
+# pip compiles nothing below, so Python must keep the bytecode of what it does import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow test-peer compile-check lint peer benchmark environments
 
 install: .venv/installed
