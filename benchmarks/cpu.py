@@ -88,6 +88,8 @@ class Benchmark:
             show(f"{length}: q + k + v", mine["stream"], f"{flex / mine['stream']:.2f}x")
             seconds[length] = mine["op"]
         print(f"  10x the length costs {seconds[8090] / seconds[809]:.1f}x")
+        profile = ours("attention_profile", (60, 809, 8, 64), self.folder / "trace").result
+        print("  at 809:", ", ".join(f"{kind} {share:.0%}" for kind, share in profile.items()))
 
     def train(self) -> None:
         """A training step of mel_roformer.py:mir1k"""
@@ -96,8 +98,9 @@ class Benchmark:
         mixture = noise(train["batch_per_device"], 1, samples)
         np.savez(batch, mixture=mixture, targets=mixture[:, None] / 2)
         arguments = "training_step", model, batch, 10 * self.repeats
-        mine = ours(*arguments).result
-        show("jaxsep", mine["seconds"], f"first loss {mine['first_loss']:.5f}")
+        for label, tuned in [("jaxsep, without train.tune_cpu", False), ("jaxsep", True)]:
+            mine = ours(*arguments, tuned).result
+            show(label, mine["seconds"], f"first loss {mine['first_loss']:.5f}")
         for label, tuned in [("msst", False), ("msst, tuned allocator", True)]:
             theirs = peer(*arguments, train, tuned=tuned).result
             ratio = f"{theirs['seconds'] / mine['seconds']:.2f}x"

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import re
 import time
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -18,11 +20,20 @@ from jaxsep.evaluation.flops import count_flops
 from jaxsep.models.registry import create_model
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.models.weights import arrays_of
+from jaxsep.settings import override
+from jaxsep.training import cpu
 from jaxsep.training.config_files import load_config
 from jaxsep.training.state import initial_state
 from jaxsep.training.step import Controls, make_step
 
 TRAINED = "mel_roformer:mir1k"
+OP = jax.jit(functools.partial(windowed_sink_attention, window=10, sinks=8))
+KINDS = {
+    "products and softmax": "ynn|dot",
+    "gathering blocks": "gather",
+    "writing the output": "dynamic-update-slice",
+    "first touch of the output's pages": "wrapped_broadcast",
+}
 
 
 def write_models(folder: str) -> dict[str, int]:
@@ -65,23 +76,43 @@ def chunk(model: str, mixture: str, output: str, repeats: int) -> float:
 
 def attention(shape: list[int], repeats: int) -> dict[str, float]:
     """The op, and for scale a sum that reads and writes as much as it must."""
-    qkv = jax.random.normal(jax.random.key(0), (3, *shape))
-    q, k, v = qkv
-    del qkv
-    op = jax.jit(functools.partial(windowed_sink_attention, window=10, sinks=8))
-    stream = jax.jit(lambda q, k, v: q + k + v)
+    qkv, stream = _operands(shape), jax.jit(lambda q, k, v: q + k + v)
     return {
-        name: median_seconds(lambda f=function: f(q, k, v).block_until_ready(), repeats)
-        for name, function in {"op": op, "stream": stream}.items()
+        name: median_seconds(lambda f=function: f(*qkv).block_until_ready(), repeats)
+        for name, function in {"op": OP, "stream": stream}.items()
     }
 
 
-def training_step(model: str, batch_file: str, repeats: int) -> dict[str, float]:
-    loaded = jaxsep.load(model).model
-    config = dataclasses.replace(load_config(TRAINED), model=loaded.config)
+def attention_profile(shape: list[int], folder: str) -> dict[str, float]:
+    """The share of the op's time that each kind of XLA's operations takes."""
+    qkv = _operands(shape)
+    names = set(re.findall(r"%(\S+) = ", OP.lower(*qkv).compile().as_text()))
+    OP(*qkv).block_until_ready()
+    with jax.profiler.trace(folder):
+        for _ in range(5):
+            OP(*qkv).block_until_ready()
+    trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    times: Counter[str] = Counter()
+    for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
+        if event.name in names and not event.name.startswith(("while", "call")):
+            kinds = (kind for kind, pattern in KINDS.items() if re.search(pattern, event.name))
+            times[next(kinds, "the rest")] += event.duration_ns
+    return {kind: nanoseconds / times.total() for kind, nanoseconds in times.most_common()}
+
+
+def _operands(shape: list[int]) -> list[jax.Array]:
+    random = np.random.default_rng(0)
+    return [jnp.asarray(random.standard_normal(shape, np.float32)) for _ in range(3)]
+
+
+def training_step(model: str, batch_file: str, repeats: int, tuned: bool) -> dict[str, float]:
+    """With Adam for every weight, as on PyTorch's side."""
+    config = cpu.tune(override(load_config(TRAINED), {"train.muon": (), "train.tune_cpu": tuned}))
+    loaded, devices = jaxsep.load(model).model, jax.device_count()
+    config = override(config, {"model.bands": loaded.config.bands})
     step, state = make_step(config), initial_state(config, arrays_of(loaded))
-    batch = {name: array[None] for name, array in np.load(batch_file).items()}
-    controls = Controls(np.zeros(1, np.int32), np.full(1, 1e-4, np.float32), np.zeros(1, bool))
+    batch = {name: x.reshape(devices, -1, *x.shape[1:]) for name, x in np.load(batch_file).items()}
+    controls = Controls(*(np.full(devices, x) for x in (np.int32(0), np.float32(1e-4), False)))
     losses = []
 
     def run() -> None:

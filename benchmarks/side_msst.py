@@ -40,20 +40,14 @@ def attention(shape: list[int], repeats: int) -> float:
 
 
 def training_step(checkpoint: str, batch_file: str, repeats: int, train: dict) -> dict[str, float]:
-    """The loss is computed here, the way ours is: msst's own raises for a one-stem Mel model."""
-    model, settings, losses = _load(checkpoint).train(), train["loss"], []
+    """The loss is our `log_mse`, computed here: msst's own raises for a one-stem Mel model."""
+    model, losses = _load(checkpoint).train(), []
     batch = {name: torch.from_numpy(array) for name, array in np.load(batch_file).items()}
     optimizer = torch.optim.Adam(model.parameters(), 1e-4)
 
     def run() -> None:
         error = (model(batch["mixture"]) - batch["targets"][:, 0]).flatten(0, 1)
-        loss = error.abs().mean()
-        for size in settings["stft_windows"]:
-            n_fft, window = max(size, settings["stft_min_fft"]), torch.hann_window(size)
-            spectrum = torch.stft(
-                error, n_fft, settings["stft_hop"], size, window, return_complex=True
-            )
-            loss = loss + spectrum.abs().mean()
+        loss = (10 * torch.log10(1 + error.square().mean(-1) / 1e-5)).mean()
         optimizer.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), train["clip_norm"])

@@ -12,6 +12,7 @@ in training and test. We have not run this recipe to the end.
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig
 from jaxsep.models.adtdcn.config import AdtdcnConfig
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
+from jaxsep.training.config_files import load_config
 
 SI_SNR = LossConfig(waveform=0, stft=0, si_snr=1)
 EPOCH = 700 // 4
@@ -49,9 +50,11 @@ mir1k = Config(
         hidden_dim=128,
         remat=False,
     ),
+    data=load_config("mel_roformer:mir1k").data,
     train=TrainConfig(
         steps=3000,
         batch_per_device=4,
+        tune_cpu=True,
         loss=SI_SNR,
         learning_rate=3e-3,
         schedule=ScheduleConfig(kind="cosine", warmup_steps=20, floor=0.02),

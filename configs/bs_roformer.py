@@ -28,5 +28,5 @@ def band_split(variant: str, widths: Sequence[int], **sizes: int) -> Config:
 variants = {
     "default": band_split("default", BAND_SPLIT_WIDTHS, dim=512, depth=12),
     "mir1k": band_split("mir1k", (8,) * 12 + (16,) * 6 + (32,) * 2 + (64,) * 3 + (65,)),
-    "small": band_split("small", (4,) * 12 + (12,) * 8 + (48,) * 8 + (124,) * 3 + (125,)),
+    "small": band_split("small", (8,) * 12 + (16,) * 6 + (32,) * 4 + (64,) * 3 + (448, 449)),
 }

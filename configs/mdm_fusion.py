@@ -12,6 +12,7 @@ the end.
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig
 from jaxsep.models.mdm_fusion.config import MdmFusionConfig
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
+from jaxsep.training.config_files import load_config
 
 OWN_LOSSES_ONLY = LossConfig(waveform=0, stft=0)
 EPOCH = 123  # 980 clips, eight at a time.
@@ -32,9 +33,11 @@ default = Config(
 
 mir1k = Config(
     model=MdmFusionConfig(chunk_size=24576, lstm_dim=128, head_dim=32, hidden_dim=256),
+    data=load_config("mel_roformer:mir1k").data,
     train=TrainConfig(
         steps=3000,
         batch_per_device=8,
+        tune_cpu=True,
         loss=OWN_LOSSES_ONLY,
         learning_rate=3e-3,
         schedule=ScheduleConfig(warmup_steps=10),

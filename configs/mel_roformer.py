@@ -13,6 +13,8 @@ Score: the windowed sink attention paper's figure for the community checkpoint o
     :demo    about a minute on the 6 s demo clip; it shows only that training works
 """
 
+import dataclasses
+
 from jaxsep.data.config import AugmentConfig, DataConfig
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
@@ -31,14 +33,28 @@ default = Config(
     ),
 )
 
+# On validation clips, short runs gain about 0.5 dB from this loss and 0.2 dB from Muon.
+laptop = TrainConfig(
+    batch_per_device=4,
+    tune_cpu=True,
+    loss=LossConfig(waveform=0, stft=0, log_mse=1),
+    muon=("blocks.*.kernel", "heads.*.hidden.*.kernel"),
+    learning_rate=2.5e-3,
+    schedule=ScheduleConfig(warmup_steps=50, cooldown=0.5),
+    clip_norm=10.0,
+    log_every=25,
+    checkpoint_every=250,
+    validate_every=500,
+)
+
 # With remat, the backward pass recomputes each piece in cache instead of fetching it from memory.
 mir1k = Config(
     model=RoFormerConfig(
         sample_rate=16000,
         channels=1,
-        chunk_size=24576,
+        chunk_size=63 * 512,
         n_fft=1024,
-        hop=256,
+        hop=512,
         bands=24,
         dim=64,
         depth=2,
@@ -49,44 +65,36 @@ mir1k = Config(
         remat=True,
     ),
     # Two singers are all there is to learn from, so their pitch is varied widely.
-    data=DataConfig(augment=AugmentConfig(remix=0.9, speed=0.8, semitones=4, eq=0.5)),
-    train=TrainConfig(
-        steps=2000,
-        batch_per_device=4,
-        loss=LossConfig(stft_windows=(1024, 512, 256), stft_hop=128, stft_min_fft=0),
-        learning_rate=2e-3,
-        schedule=ScheduleConfig(kind="cosine", warmup_steps=50, floor=0.02),
-        clip_norm=5.0,
-        log_every=25,
-        checkpoint_every=250,
-        validate_every=250,
-    ),
+    data=DataConfig(augment=AugmentConfig(remix=0.9, gain_db=3, speed=0.9, semitones=5, eq=0.5)),
+    train=dataclasses.replace(laptop, steps=7000),
 )
+
+# Up to 8 kHz these are the frames, bins and mel bands of :mir1k. Above, two bands lie side by side:
+# mel bands there would take most of the weights, for little of a voice.
+EDGES = (0, 8, 16, 24, 31, 39, 47, 55, 62, 70, 80, 90, 102, 116, 131, 148, 168, 190, 215, 243)
+EDGES += (275, 312, 353, 400, 453, 513)
 
 small = Config(
     model=RoFormerConfig(
-        chunk_size=131072,
-        hop=512,
-        bands=32,
-        dim=96,
+        chunk_size=63 * 1408,
+        n_fft=2816,
+        hop=1408,
+        bands=(*zip(EDGES, EDGES[2:], strict=False), (453, 896), (896, 1409)),
+        dim=64,
         depth=3,
-        heads=3,
+        heads=2,
         head_dim=32,
         mask_hidden_layers=1,
-        mask_expansion=1,
+        mask_expansion=2,
         remat=True,
     ),
-    train=TrainConfig(
-        steps=20_000,
-        batch_per_device=2,
-        loss=LossConfig(stft_windows=(4096, 2048, 1024), stft_hop=512, stft_min_fft=0),
-        learning_rate=1e-3,
-        schedule=ScheduleConfig(kind="cosine", warmup_steps=200, floor=0.02),
-        clip_norm=5.0,
-        log_every=25,
-        checkpoint_every=250,
-        validate_every=2000,
+    data=DataConfig(
+        mir1k_split="tammy",
+        augment=AugmentConfig(
+            remix=0.9, gain_db=4, speed=0.7, semitones=4, eq=0.5, treble=0.6, pan=0.3, reverb=0.3
+        ),
     ),
+    train=dataclasses.replace(laptop, steps=10_000),
 )
 
 demo = Config(

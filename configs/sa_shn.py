@@ -15,6 +15,7 @@ from jaxsep.data.config import NO_AUGMENTATION, DataConfig
 from jaxsep.models.sa_shn import SaShnConfig
 from jaxsep.settings import override
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
+from jaxsep.training.config_files import load_config
 
 OWN_LOSS_ONLY = LossConfig(waveform=0, stft=0)
 
@@ -35,9 +36,11 @@ dsd100 = override(default, {"train.steps": 600_000})
 
 mir1k = Config(
     model=SaShnConfig(chunk_size=31 * 192, n_fft=512, hop=192, stacks=2, width=32),
+    data=load_config("mel_roformer:mir1k").data,
     train=TrainConfig(
         steps=3000,
         batch_per_device=2,
+        tune_cpu=True,
         loss=OWN_LOSS_ONLY,
         learning_rate=1e-3,
         schedule=ScheduleConfig(kind="step", factor=0.2, at=(0.8,), warmup_steps=20),

@@ -16,6 +16,7 @@ import dataclasses
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig
 from jaxsep.models.stripe_transformer.config import StripeTransformerConfig
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
+from jaxsep.training.config_files import load_config
 
 WAVEFORM_L1 = LossConfig(waveform=1, stft=0)
 
@@ -51,9 +52,11 @@ mir1k = Config(
         stage_heads=(2, 4),
         stage_blocks=(1, 1),
     ),
+    data=load_config("mel_roformer:mir1k").data,
     train=TrainConfig(
         steps=3000,
         batch_per_device=4,
+        tune_cpu=True,
         loss=WAVEFORM_L1,
         learning_rate=2e-3,
         schedule=ScheduleConfig(kind="cosine", warmup_steps=20, floor=0.02),

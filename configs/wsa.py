@@ -52,6 +52,8 @@ def student_of(variant: str, *, steps: int, learning_rate: float) -> Config:
     """Distils the run that a variant of mel_roformer.py leaves in its default folder."""
     spec = f"mel_roformer:{variant}"
     teacher = load_config(spec)
+    # log_mse has about 20 times the gradient of the paper's loss, so the masks' terms follow.
+    weight = 20 if teacher.train.loss.log_mse else 1
     return Config(
         model=override(teacher.model, {"window": 10, "sinks": 8}),
         data=teacher.data,
@@ -61,7 +63,7 @@ def student_of(variant: str, *, steps: int, learning_rate: float) -> Config:
             learning_rate=learning_rate,
             teacher=default_workdir(spec),
             own_fields=default.train.own_fields,
-            loss=dataclasses.replace(teacher.train.loss, mask_mse=1, mask_cosine=1),
+            loss=dataclasses.replace(teacher.train.loss, mask_mse=weight, mask_cosine=weight),
         ),
     )
 
@@ -70,6 +72,6 @@ variants = {
     "default": default,
     "whole": whole,
     "mir1k": student_of("mir1k", steps=500, learning_rate=5e-4),
-    "small": student_of("small", steps=6000, learning_rate=2e-4),
+    "small": student_of("small", steps=1000, learning_rate=5e-4),
     "demo": student_of("demo", steps=50, learning_rate=1e-3),
 }

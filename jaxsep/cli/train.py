@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     from jaxsep.cli import console
     from jaxsep.cli.models import download_with_bar
     from jaxsep.settings import override
-    from jaxsep.training import cluster, config_files
+    from jaxsep.training import cluster, config_files, cpu, resume
     from jaxsep.training.trainer import train
 
     cluster.initialize(args.coordinator, args.num_processes, args.process_id)
@@ -68,6 +68,7 @@ def run(args: argparse.Namespace) -> int:
     config = override(config, {name: value for name, value in given.items() if value is not None})
     config = config_files.apply_settings(config, args.set)
     workdir = args.workdir or config_files.default_workdir(args.config)
+    config = cpu.tune(config, resume.run_folder(workdir))
     if not cluster.is_primary():
         logging.getLogger("jaxsep").setLevel(logging.WARNING)
 

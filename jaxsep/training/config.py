@@ -27,6 +27,8 @@ class LossConfig:
     waveform: NonNegativeFloat = 1.0
     stft: NonNegativeFloat = 1.0
     si_snr: NonNegativeFloat = 0.0
+    log_mse: NonNegativeFloat = 0.0
+    """The error's power in dB: SDR with its sign turned, but defined for a silent target too."""
     mask_mse: NonNegativeFloat = 0.0
     """Like `mask_cosine`, it compares the model's mask with the teacher's."""
     mask_cosine: NonNegativeFloat = 0.0
@@ -47,10 +49,12 @@ class LossConfig:
 
 @settings
 class ScheduleConfig:
-    """How the learning rate moves. Any kind may begin with a linear warm-up."""
+    """How the learning rate moves. Any kind may have a linear warm-up and cool-down."""
 
     kind: Literal["constant", "step", "plateau", "cosine"] = "constant"
     warmup_steps: NonNegativeInt = 0
+    cooldown: Probability = 0.0
+    """The share of the run, at its end, over which the rate falls linearly towards zero."""
     factor: Probability = 0.5
     """What each drop of a step or plateau schedule multiplies the rate by."""
     every: PositiveInt | None = None
@@ -77,9 +81,14 @@ class TrainConfig:
     batch_per_device: PositiveInt = 1
     micro_batch_size: PositiveInt | None = None
     """The most examples a device takes at once. Over a larger share, gradients accumulate."""
+    tune_cpu: bool = False
+    """On a CPU, each core takes its own share of the batch. Faster for a small model, but each
+    holds a copy of the weights, and freed memory is not given back."""
 
     loss: LossConfig = LossConfig()
     optimizer: Literal["adam", "adamw"] = "adam"
+    muon: tuple[str, ...] = ()
+    """Patterns, as in `freeze`, of matrices that Muon moves instead, by steps of Adam's size."""
     learning_rate: PositiveFloat = 1e-3
     schedule: ScheduleConfig = ScheduleConfig()
     betas: tuple[Decay, Decay] = (0.9, 0.999)

@@ -16,6 +16,8 @@ Scalar = Float[Array, ""]
 Mask = Complex[Array, "batch stems channels frames bins"]
 
 _TINY = 1e-8
+# An error much under -50 dBFS is not worth lowering, or silent targets would rule the gradient.
+_QUIET_ERROR = 1e-5
 # A longer signal's spectrogram is summed in blocks of this many frames, and never held whole.
 _BLOCK_FRAMES = 4096
 
@@ -42,6 +44,9 @@ def audio_terms(
         terms["stft"] = loss.stft * jnp.stack([_mean_modulus(t, error) for t in transforms]).sum()
     if loss.si_snr:
         terms["si_snr"] = -loss.si_snr * _si_snr(stems, targets)
+    if loss.log_mse:
+        power = jnp.mean(error**2, axis=(-2, -1))
+        terms["log_mse"] = loss.log_mse * jnp.mean(10 * jnp.log10(1 + power / _QUIET_ERROR))
     return terms
 
 

@@ -3,7 +3,9 @@
 import fnmatch
 import math
 from collections.abc import Iterable
+from typing import Any
 
+import jax
 import optax
 from flax import nnx
 
@@ -16,10 +18,35 @@ from jaxsep.training.config import Config, TrainConfig
 def make_optimizer(train: TrainConfig) -> optax.GradientTransformation:
     """Gives the direction in which the loss rises. The step scales it by the learning rate."""
     parts = {"adam": optax.scale_by_adam(*train.betas)}
+    if train.muon:
+        parts["adam"] = optax.partition(
+            {True: _muon(), False: parts["adam"]},
+            lambda weights: {name: _is_muons(train, name, x) for name, x in weights.items()},
+        )
     if train.weight_decay:
         decay = {"decay": optax.add_decayed_weights(train.weight_decay)}
         parts = parts | decay if train.optimizer == "adamw" else decay | parts
     return optax.named_chain(*parts.items())
+
+
+def _is_muons(train: TrainConfig, name: str, weights: jax.Array) -> bool:
+    return weights.ndim >= 2 and is_frozen(name, train.muon)
+
+
+def _muon() -> optax.GradientTransformation:
+    """Orthogonalised momentum (Jordan et al. 2024), on the last two axes of each array."""
+    axes = optax.contrib.MuonDimensionNumbers(-2, -1)
+    muon = optax.contrib.scale_by_muon(
+        weight_dimension_numbers=lambda x: jax.tree.map(lambda _: axes, x)
+    )
+
+    def update(grads: Any, state: Any, weights: Any = None) -> tuple[Any, Any]:
+        # Optax keeps these constants in the state, and our states start as zeros.
+        ascent, state = muon.update(grads, state._replace(ns_coeffs=muon.init({}).ns_coeffs))
+        # Adam's steps have an RMS of about 0.2 (Liu et al. 2025).
+        return jax.tree.map(lambda x: x * 0.2 * max(x.shape[-2:]) ** 0.5, ascent), state
+
+    return optax.GradientTransformation(muon.init, update)
 
 
 def learning_rate(train: TrainConfig, done: int, plateaus: int = 0) -> float:
@@ -40,6 +67,8 @@ def learning_rate(train: TrainConfig, done: int, plateaus: int = 0) -> float:
         case "cosine":
             angle = math.pi * max(done - warmup, 0) / max(train.steps - warmup, 1)
             scale = schedule.floor + (1 - schedule.floor) * (1 + math.cos(angle)) / 2
+    if schedule.cooldown:
+        scale *= min((train.steps - done) / (schedule.cooldown * train.steps), 1)
     return train.learning_rate * max(scale, schedule.floor) * min((done + 1) / max(warmup, 1), 1)
 
 
@@ -56,10 +85,13 @@ def is_frozen(name: str, patterns: Iterable[str]) -> bool:
 def trained_names(config: Config, stage: int | None = None) -> list[str]:
     """The weights that the optimiser moves in one stage, or with None in any."""
     variables, stages = variables_of(abstract_model(config.model)), config.model.stages
-    for pattern in config.train.freeze:
-        if not any(is_frozen(name, [pattern]) for name in variables):
-            modules = ", ".join(sorted({name.split(".")[0] for name in variables}))
-            raise UserError(f"train.freeze: {pattern!r} matches no weight. Names begin: {modules}.")
+    for field in ("freeze", "muon"):
+        for pattern in getattr(config.train, field):
+            if not any(is_frozen(name, [pattern]) for name in variables):
+                modules = ", ".join(sorted({name.split(".")[0] for name in variables}))
+                raise UserError(
+                    f"train.{field}: {pattern!r} matches no weight. Names begin: {modules}."
+                )
     names = [
         name
         for name, variable in variables.items()

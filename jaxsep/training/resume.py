@@ -34,6 +34,7 @@ MAY_CHANGE = {
     "train.own_fields",
     "train.profile",
     "train.steps",
+    "train.tune_cpu",
 }
 
 

@@ -8,7 +8,9 @@ from jaxsep.training.config import LossConfig
 from tests.helpers import noise, tiny_roformer_config
 from tests.training.helpers import ToyConfig
 
-EVERY_TERM = LossConfig(si_snr=1, mask_mse=1, mask_cosine=1, stft_windows=(64,), stft_hop=16)
+EVERY_TERM = LossConfig(
+    si_snr=1, log_mse=1, mask_mse=1, mask_cosine=1, stft_windows=(64,), stft_hop=16
+)
 
 
 def spectrogram(audio, window, n_fft, hop):
@@ -43,6 +45,17 @@ def test_si_snr_ignores_scale_and_counts_a_silent_target_as_zero():
     config = LossConfig(waveform=0, stft=0, si_snr=1)
     terms = jax.jit(lambda a, b: losses.audio_terms(a, b, config, ToyConfig()))(stems, targets)
     assert terms == {"si_snr": pytest.approx(-20 / 2, abs=1e-3)}
+
+
+def test_log_mse_counts_decibels_for_each_example_until_the_error_is_quiet():
+    config = LossConfig(waveform=0, stft=0, log_mse=2)
+
+    def loss(*levels):
+        error = np.float32(levels).reshape(-1, 1, 1, 1) * np.float32([1, -1] * 50)
+        return float(losses.audio_terms(error, 0 * error, config, ToyConfig())["log_mse"])
+
+    assert loss(10, 1) - loss(1, 1) == pytest.approx(2 * 20 / 2, abs=1e-3)
+    assert loss(0) == 0 < loss(1e-4) < 0.01
 
 
 def test_mask_terms_are_over_real_and_imaginary_parts_with_a_cosine_for_each_example():

@@ -16,6 +16,7 @@ from etils import epath
 
 from jaxsep.checkpoints import runs
 from jaxsep.training.config_files import load_config
+from jaxsep.training.cpu import cores
 from jaxsep.training.lock import locked
 from jaxsep.training.trainer import train
 from tests.helpers import ROOT
@@ -101,6 +102,14 @@ def assert_same_to_rounding(run, other):
     for name in weights:
         # A single step moves a weight by about 1e-3.
         np.testing.assert_allclose(weights[name], theirs[name], rtol=0, atol=1e-5, err_msg=name)
+
+
+def test_a_tuned_cpu_shares_out_the_same_batch(start, tmp_path):
+    options = "--set", "train.batch_size=none", "train.batch_per_device=2"
+    tuned = start(tmp_path / "tuned", *options, "train.tune_cpu=true", devices=-1, variant="toy")
+    start(tmp_path / "plain", *options, variant="toy").finish()
+    assert f"on {min(cores(), 2)} cpu device(s)" in tuned.finish()[0]
+    assert_same_to_rounding(tmp_path / "tuned", tmp_path / "plain")
 
 
 def test_4_devices_give_the_weights_of_1_and_their_run_resumes_on_1(start, unbroken, tmp_path):

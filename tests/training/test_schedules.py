@@ -22,6 +22,11 @@ def test_constant_and_step_schedules():
     assert rates(kind="step", at=(0.5, 0.75), floor=0.3) == [1, 1, 1, 1, 0.5, 0.5, 0.3, 0.3]
 
 
+def test_a_cooldown_ends_any_schedule_with_a_straight_fall():
+    assert rates(cooldown=0.5) == [1, 1, 1, 1, 1, 0.75, 0.5, 0.25]
+    assert rates(kind="step", every=4, cooldown=0.25, floor=0.3) == [1] * 4 + [0.5] * 3 + [0.3]
+
+
 def test_cosine_is_optax_s_after_the_warm_up():
     theirs = optax.cosine_decay_schedule(1, 6, alpha=0.1)
     expected = [0.5, 1, *(float(theirs(step)) for step in range(6))]
