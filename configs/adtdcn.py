@@ -6,11 +6,12 @@ Cost: 15.6 M weights, and 17,500 steps of four 4 s examples. The paper used one 
 Score: the paper's figure is 16.07 dB vocal GSDR, with oracle references and with the same singers
 in training and test. We have not run this recipe to the end.
 
-    :mir1k   0.7 M weights, for a laptop; docs/models/adtdcn.md has its score
+    :mir1k   1.6 M weights, for a laptop; docs/models/adtdcn.md has its score
 """
 
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig
 from jaxsep.models.adtdcn.config import AdtdcnConfig
+from jaxsep.settings import override
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
 from jaxsep.training.config_files import load_config
 
@@ -39,8 +40,9 @@ default = Config(
 
 mir1k = Config(
     model=AdtdcnConfig(
-        chunk_size=24576,
-        filter_length=256,
+        chunk_size=16384,
+        filters=1024,
+        filter_length=512,
         embedding_dim=32,
         extractor_blocks=1,
         stored_share=0.75,
@@ -50,10 +52,11 @@ mir1k = Config(
         hidden_dim=128,
         remat=False,
     ),
-    data=load_config("mel_roformer:mir1k").data,
+    # With the voice muted, the accompaniment's SI-SNR has no bound and would rule the gradient.
+    data=override(load_config("mel_roformer:mir1k").data, {"target_free": 0}),
     train=TrainConfig(
         steps=3000,
-        batch_per_device=4,
+        batch_per_device=8,
         tune_cpu=True,
         loss=SI_SNR,
         learning_rate=3e-3,
