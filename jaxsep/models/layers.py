@@ -10,6 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsep.attention.arrays import exact_precision
+from jaxsep.target import target_platform
 
 Key = PRNGKeyArray | None
 M = TypeVar("M", bound=nnx.Module)
@@ -37,6 +38,22 @@ def matmul(x: Array, kernel: Array) -> Array:
     return jnp.matmul(x, kernel.astype(x.dtype), precision=exact_precision(x.dtype))
 
 
+def _cpu_matmul_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    """XLA's CPU product is slow when it sums over both operands' rows. So the narrower is turned
+    first, and barriers keep the compiler from folding that back in."""
+    (x, kernel), barrier = saved, jax.lax.optimization_barrier
+    rows, theirs = x.reshape(-1, x.shape[-1]), cotangent.reshape(-1, cotangent.shape[-1])
+    if rows.shape[1] <= theirs.shape[1]:
+        of_kernel = matmul(barrier(rows.T), theirs)
+    else:
+        of_kernel = barrier(matmul(barrier(theirs.T), rows)).T
+    return matmul(cotangent, kernel.T), of_kernel
+
+
+_cpu_matmul = jax.custom_vjp(matmul)
+_cpu_matmul.defvjp(lambda x, kernel: (matmul(x, kernel), (x, kernel)), _cpu_matmul_backward)
+
+
 class Linear(nnx.Module):
     """A dense layer. `stack` gives leading axes of independent copies, to be scanned over."""
 
@@ -53,7 +70,9 @@ class Linear(nnx.Module):
         self.bias = uniform(rngs, (*stack, outputs), inputs) if bias else None
 
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
-        y = matmul(x, self.kernel[...])
+        kernel = self.kernel[...]
+        on_cpu = target_platform() == "cpu" and kernel.ndim == 2 and x.dtype == kernel.dtype
+        y = (_cpu_matmul if on_cpu else matmul)(x, kernel)
         return y if self.bias is None else y + self.bias[...].astype(y.dtype)
 
 
