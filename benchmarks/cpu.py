@@ -3,7 +3,7 @@
     make peer
     .venv-peer/bin/python benchmarks/cpu.py [chunk op train song memory start] [--repeats N]
 
-All parts take about 25 minutes on two cores, half of it msst's song, and 2 GB of temporary files.
+All parts take about 35 minutes on two cores, 14 GB of memory and 2 GB of temporary files.
 Run nothing else meanwhile.
 """
 
@@ -15,15 +15,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import soundfile
-from harness import Finished, call, run
+from harness import Command, Finished, in_turn, run, task
 
 RATE = 44100
-ours = functools.partial(call, "side_jaxsep")
-peer = functools.partial(call, "side_msst")
+ours = functools.partial(task, "side_jaxsep")
+peer = functools.partial(task, "side_msst")
 
 
 def noise(*shape: int) -> np.ndarray:
@@ -38,6 +39,11 @@ def memory_of(finished: Finished) -> str:
     return f"{finished.peak_gb:.2f} GB"
 
 
+def gains(each: Finished, results: dict[str, Finished]) -> str:
+    plain, tuned = (results[label].seconds / each.seconds for label in ("msst", "msst, tuned"))
+    return f"{plain:.2f}x msst, {tuned:.2f}x tuned"
+
+
 class Benchmark:
     def __init__(self, folder: Path, repeats: int) -> None:
         self.folder, self.repeats = folder, repeats
@@ -47,31 +53,29 @@ class Benchmark:
     @functools.cached_property
     def published(self) -> dict[str, int]:
         """Writes the published-size models when first asked for the FLOPs of their chunks."""
-        return ours("write_models", self.folder).result
+        return run(ours("write_models", self.folder)).result
 
     @functools.cached_property
     def small(self) -> dict:
         """Writes the small models when first asked for the training settings."""
-        return ours("write_small_models", self.folder).result
+        return run(ours("write_small_models", self.folder)).result
 
     def chunk(self) -> None:
         """One 8 s chunk at the published size"""
-        flops, peak = self.published, ours("matmul_peak").result
+        flops, peak = self.published, run(ours("matmul_peak")).result
         print(f"  matmul peak: {peak / 1e9:.0f} GFLOP/s")
-        mixture, theirs, mine = (self.folder / f"{name}.npy" for name in ("mix", "msst", "ours"))
+        mixture, theirs, mine, unused = (self.folder / f"{name}.npy" for name in "abcd")
         np.save(mixture, noise(2, 8 * RATE))
-        plain, tuned = (
-            peer("chunk", self.full, mixture, theirs, self.repeats, tuned=tuned)
-            for tuned in (False, True)
-        )
-        for label, each in [("msst", plain), ("msst, tuned allocator", tuned)]:
-            share = f"{flops['full'] / each.result / peak:.0%} of peak"
-            show(label, each.result, memory_of(each), share)
-        for name, model in [("wsa", self.wsa), ("full", self.full)]:
-            each = ours("chunk", model, mixture, mine, self.repeats)
-            share = f"{flops[name] / each.result / peak:.0%} of peak"
-            ratios = f"{plain.result / each.result:.2f}x, {tuned.result / each.result:.2f}x tuned"
-            show(f"jaxsep, {name}", each.result, memory_of(each), share, ratios)
+        tasks = {
+            "jaxsep, wsa": ours("chunk", self.wsa, mixture, unused),
+            "msst": peer("chunk", self.full, mixture, theirs),
+            "jaxsep, full": ours("chunk", self.full, mixture, mine),
+            "msst, tuned": peer("chunk", self.full, mixture, unused, tuned=True),
+        }
+        results = in_turn(tasks, self.repeats)
+        for label, each in results.items():
+            share = flops["wsa" if "wsa" in label else "full"] / each.seconds / peak
+            show(label, each.seconds, memory_of(each), f"{share:.0%} of peak", gains(each, results))
         expected, actual = np.load(theirs), np.load(mine)
         parity = 10 * np.log10(np.sum(expected**2) / np.sum((expected - actual) ** 2))
         print(f"  parity with full attention: {parity:.0f} dB")
@@ -81,14 +85,20 @@ class Benchmark:
         seconds = {}
         for length in (809, 6009, 8090):
             shape = 60, length, 8, 64
-            mine = ours("attention", shape, 3 * self.repeats).result
-            flex = peer("attention", shape, self.repeats).result
-            show(f"{length}: compiled flex_attention", flex)
-            show(f"{length}: jaxsep", mine["op"], f"{flex / mine['op']:.2f}x")
-            show(f"{length}: q + k + v", mine["stream"], f"{flex / mine['stream']:.2f}x")
-            seconds[length] = mine["op"]
+            tasks = {
+                "compiled flex_attention": peer("attention", shape),
+                "jaxsep": ours("attention", shape, False),
+                "q + k + v": ours("attention", shape, True),
+            }
+            if length == 8090:  # This one only shows how our cost grows.
+                tasks = {"jaxsep": tasks["jaxsep"]}
+            results = in_turn(tasks, self.repeats * (5 if length == 809 else 2))
+            first = next(iter(results.values())).seconds
+            for label, each in results.items():
+                show(f"{length}: {label}", each.seconds, f"{first / each.seconds:.2f}x")
+            seconds[length] = results["jaxsep"].seconds
         print(f"  10x the length costs {seconds[8090] / seconds[809]:.1f}x")
-        profile = ours("attention_profile", (60, 809, 8, 64), self.folder / "trace").result
+        profile = run(ours("attention_profile", (60, 809, 8, 64), self.folder / "trace")).result
         print("  at 809:", ", ".join(f"{kind} {share:.0%}" for kind, share in profile.items()))
 
     def train(self) -> None:
@@ -97,14 +107,15 @@ class Benchmark:
         train, samples = self.small["train"], self.small["model"]["chunk_size"]
         mixture = noise(train["batch_per_device"], 1, samples)
         np.savez(batch, mixture=mixture, targets=mixture[:, None] / 2)
-        arguments = "training_step", model, batch, 10 * self.repeats
-        for label, tuned in [("jaxsep, without train.tune_cpu", False), ("jaxsep", True)]:
-            mine = ours(*arguments, tuned).result
-            show(label, mine["seconds"], f"first loss {mine['first_loss']:.5f}")
-        for label, tuned in [("msst", False), ("msst, tuned allocator", True)]:
-            theirs = peer(*arguments, train, tuned=tuned).result
-            ratio = f"{theirs['seconds'] / mine['seconds']:.2f}x"
-            show(label, theirs["seconds"], f"first loss {theirs['first_loss']:.5f}", ratio)
+        tasks = {
+            "jaxsep": ours("training_step", model, batch, True),
+            "msst": peer("training_step", model, batch, train),
+            "jaxsep, without train.tune_cpu": ours("training_step", model, batch, False),
+            "msst, tuned": peer("training_step", model, batch, train, tuned=True),
+        }
+        results = in_turn(tasks, 3 * self.repeats, calls=4)
+        for label, each in results.items():
+            show(label, each.seconds, f"loss after a step {each.result:.4f}", gains(each, results))
 
     def song(self) -> None:
         """A 60 s song, the whole command with default settings, run once"""
@@ -120,7 +131,7 @@ class Benchmark:
         }
         flags = [f"--{name}={value}" for name, value in options.items()]
         command = Path(sys.executable).with_name("msst-inference")
-        theirs = run([command, *flags, "--force_cpu", "--extract_instrumental"])
+        theirs = run(Command([command, *flags, "--force_cpu", "--extract_instrumental"]))
         ratio = f"{theirs.seconds / mine.seconds:.2f}x"
         show("msst-inference, half overlap", theirs.seconds, memory_of(theirs), ratio)
 
@@ -136,7 +147,9 @@ class Benchmark:
         """jaxsep separate at the published size, from start to its first chunk"""
         _, command = self.published, self._separate(self._audio(8), self.wsa)
         environment = os.environ | {"JAXSEP_CACHE": str(self.folder / "empty-cache")}
-        times = [_until_first_chunk(command, environment) for _ in range(1 + self.repeats)]
+        times = [
+            _until_first_chunk(command.arguments, environment) for _ in range(1 + self.repeats)
+        ]
         for label, runs in [("first run", times[:1]), ("later runs", times[1:])]:
             begun, done = map(statistics.median, zip(*runs, strict=True))
             show(f"{label}, until the chunk begins", begun)
@@ -150,12 +163,14 @@ class Benchmark:
                 file.write(noise(RATE, 2))
         return path
 
-    def _separate(self, song: Path, model: Path) -> list[object]:
-        output = self.folder / "stems"
-        return ["-m", "jaxsep", "separate", song, "--model", model, "-o", output, "--overwrite"]
+    def _separate(self, song: Path, model: Path) -> Command:
+        options = "--model", model, "-o", self.folder / "stems", "--overwrite"
+        return Command(["-m", "jaxsep", "separate", song, *options])
 
 
-def _until_first_chunk(arguments: list[object], environment: dict[str, str]) -> tuple[float, float]:
+def _until_first_chunk(
+    arguments: Sequence[object], environment: dict[str, str]
+) -> tuple[float, float]:
     """Seconds until JAX logs that the model's program is ready, and until the command ends."""
     start, ready = time.perf_counter(), None
     with subprocess.Popen(

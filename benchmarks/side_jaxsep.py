@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import median_seconds, serve
+from harness import Work, median_seconds, serve
 
 import jaxsep
 from jaxsep.attention import windowed_sink_attention
@@ -68,19 +68,17 @@ def matmul_peak() -> float:
     return max(rates)
 
 
-def chunk(model: str, mixture: str, output: str, repeats: int) -> float:
+def chunk(model: str, mixture: str, output: str) -> Work:
     separator, audio = jaxsep.load(model), np.load(mixture)
-    np.save(output, separator.forward(audio))
-    return median_seconds(lambda: separator.forward(audio), repeats, warm_up=0)
+    separator.forward(audio)
+    return lambda: np.save(output, separator.forward(audio))
 
 
-def attention(shape: list[int], repeats: int) -> dict[str, float]:
-    """The op, and for scale a sum that reads and writes as much as it must."""
-    qkv, stream = _operands(shape), jax.jit(lambda q, k, v: q + k + v)
-    return {
-        name: median_seconds(lambda f=function: f(*qkv).block_until_ready(), repeats)
-        for name, function in {"op": OP, "stream": stream}.items()
-    }
+def attention(shape: list[int], streaming: bool) -> Work:
+    """The op, or for scale a sum that reads and writes as much as it must."""
+    qkv, function = _operands(shape), jax.jit(lambda q, k, v: q + k + v) if streaming else OP
+    function(*qkv).block_until_ready()
+    return lambda: function(*qkv).block_until_ready()
 
 
 def attention_profile(shape: list[int], folder: str) -> dict[str, float]:
@@ -105,7 +103,7 @@ def _operands(shape: list[int]) -> list[jax.Array]:
     return [jnp.asarray(random.standard_normal(shape, np.float32)) for _ in range(3)]
 
 
-def training_step(model: str, batch_file: str, repeats: int, tuned: bool) -> dict[str, float]:
+def training_step(model: str, batch_file: str, tuned: bool) -> Work:
     """With Adam for every weight, as on PyTorch's side."""
     config = cpu.tune(override(load_config(TRAINED), {"train.muon": (), "train.tune_cpu": tuned}))
     loaded, devices = jaxsep.load(model).model, jax.device_count()
@@ -113,14 +111,14 @@ def training_step(model: str, batch_file: str, repeats: int, tuned: bool) -> dic
     step, state = make_step(config), initial_state(config, arrays_of(loaded))
     batch = {name: x.reshape(devices, -1, *x.shape[1:]) for name, x in np.load(batch_file).items()}
     controls = Controls(*(np.full(devices, x) for x in (np.int32(0), np.float32(1e-4), False)))
-    losses = []
 
-    def run() -> None:
+    def work() -> float:
         nonlocal state
         state, report = jax.block_until_ready(step(state, {}, batch, controls))
-        losses.append(float(report.values["loss"]))
+        return float(report.values["loss"])
 
-    return {"seconds": median_seconds(run, repeats, warm_up=2), "first_loss": losses[0]}
+    work()
+    return work
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from harness import median_seconds, serve
+from harness import Work, serve
 from msst.utils.settings import build_model_from_config, load_config
 from torch.nn.attention.flex_attention import create_block_mask, flex_attention
 
@@ -18,16 +18,15 @@ def _load(checkpoint: str) -> torch.nn.Module:
     return model
 
 
-@torch.inference_mode()
-def chunk(checkpoint: str, mixture: str, output: str, repeats: int) -> float:
+def chunk(checkpoint: str, mixture: str, output: str) -> Work:
     """Nothing is compiled, so only a short clip warms it up."""
-    model, audio = _load(checkpoint).eval(), torch.from_numpy(np.load(mixture))[None]
+    model = torch.inference_mode()(_load(checkpoint).eval().forward)
+    audio = torch.from_numpy(np.load(mixture))[None]
     model(audio[..., :8820])
-    return median_seconds(lambda: np.save(output, model(audio).numpy()), repeats, warm_up=0)
+    return lambda: np.save(output, model(audio).numpy())
 
 
-@torch.no_grad()
-def attention(shape: list[int], repeats: int) -> float:
+def attention(shape: list[int]) -> Work:
     batch, length, heads, head_dim = shape
     q, k, v = (torch.randn(batch, heads, length, head_dim) for _ in range(3))
 
@@ -35,26 +34,28 @@ def attention(shape: list[int], repeats: int) -> float:
         return (i < 8) | (j < 8) | ((i - j).abs() <= 5)
 
     mask = create_block_mask(allowed, None, None, length, length, device="cpu")
-    compiled = torch.compile(flex_attention, dynamic=False)
-    return median_seconds(lambda: compiled(q, k, v, block_mask=mask), repeats)
+    compiled = torch.no_grad()(torch.compile(flex_attention, dynamic=False))
+    compiled(q, k, v, block_mask=mask)
+    return lambda: compiled(q, k, v, block_mask=mask)
 
 
-def training_step(checkpoint: str, batch_file: str, repeats: int, train: dict) -> dict[str, float]:
+def training_step(checkpoint: str, batch_file: str, train: dict) -> Work:
     """The loss is our `log_mse`, computed here: msst's own raises for a one-stem Mel model."""
-    model, losses = _load(checkpoint).train(), []
+    model = _load(checkpoint).train()
     batch = {name: torch.from_numpy(array) for name, array in np.load(batch_file).items()}
     optimizer = torch.optim.Adam(model.parameters(), 1e-4)
 
-    def run() -> None:
+    def work() -> float:
         error = (model(batch["mixture"]) - batch["targets"][:, 0]).flatten(0, 1)
         loss = (10 * torch.log10(1 + error.square().mean(-1) / 1e-5)).mean()
         optimizer.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), train["clip_norm"])
         optimizer.step()
-        losses.append(loss.item())
+        return loss.item()
 
-    return {"seconds": median_seconds(run, repeats, warm_up=2), "first_loss": losses[0]}
+    work()
+    return work
 
 
 if __name__ == "__main__":
