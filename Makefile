@@ -16,7 +16,7 @@ peer: .venv-peer/installed
 environments: .venv/installed .venv-peer/installed .venv-tpu/installed
 
 demo: .venv/installed
-	rm -rf $(DEMO)
+	rm -rf $(DEMO)/teacher $(DEMO)/student $(DEMO)/stems
 	.venv/bin/python train.py --config configs/mel_roformer.py:demo --workdir $(DEMO)/teacher
 	.venv/bin/python train.py --config configs/wsa.py:demo --workdir $(DEMO)/student --teacher $(DEMO)/teacher
 	.venv/bin/python eval.py --ckpt $(DEMO)/teacher --ckpt $(DEMO)/student --baselines --report $(DEMO)/report
