@@ -71,8 +71,8 @@ mir1k = Config(
 
 # Up to 8 kHz these are the frames, bins and mel bands of :mir1k. Above, two bands lie side by side:
 # mel bands there would take most of the weights, for little of a voice.
-EDGES = (0, 8, 16, 24, 31, 39, 47, 55, 62, 70, 80, 90, 102, 116, 131, 148, 168, 190, 215, 243)
-EDGES += (275, 312, 353, 400, 453, 513)
+EDGES = [0, 8, 16, 24, 31, 39, 47, 55, 62, 70, 80, 90, 102, 116, 131, 148, 168, 190, 215, 243]
+EDGES += [275, 312, 353, 400, 453, 513]
 
 small = Config(
     model=RoFormerConfig(
