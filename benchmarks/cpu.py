@@ -82,22 +82,18 @@ class Benchmark:
 
     def op(self) -> None:
         """The WSA op at (60, length, 8, 64), window 10, 8 sinks"""
-        seconds = {}
-        for length in (809, 6009, 8090):
+        for length, rounds in [(809, 4 * self.repeats), (6009, 2 * self.repeats)]:
             shape = 60, length, 8, 64
             tasks = {
                 "compiled flex_attention": peer("attention", shape),
                 "jaxsep": ours("attention", shape, False),
                 "q + k + v": ours("attention", shape, True),
             }
-            if length == 8090:  # This one only shows how our cost grows.
-                tasks = {"jaxsep": tasks["jaxsep"]}
-            results = in_turn(tasks, self.repeats * (5 if length == 809 else 2))
-            first = next(iter(results.values())).seconds
-            for label, each in results.items():
-                show(f"{length}: {label}", each.seconds, f"{first / each.seconds:.2f}x")
-            seconds[length] = results["jaxsep"].seconds
-        print(f"  10x the length costs {seconds[8090] / seconds[809]:.1f}x")
+            if length == 809:
+                tasks["ten times the length"] = ours("attention", (60, 10 * length, 8, 64), False)
+            seconds = {label: each.seconds for label, each in in_turn(tasks, rounds).items()}
+            for label, each in seconds.items():
+                show(f"{length}: {label}", each, f"{each / seconds['jaxsep']:.2f}x jaxsep's time")
         profile = run(ours("attention_profile", (60, 809, 8, 64), self.folder / "trace")).result
         print("  at 809:", ", ".join(f"{kind} {share:.0%}" for kind, share in profile.items()))
 
