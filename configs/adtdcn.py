@@ -6,7 +6,7 @@ Cost: 15.6 M weights, and 17,500 steps of four 4 s examples. The paper used one 
 Score: the paper's figure is 16.07 dB vocal GSDR, with oracle references and with the same singers
 in training and test. We have not run this recipe to the end.
 
-    :mir1k   1.6 M weights, for a laptop; docs/models/adtdcn.md has its score
+    :mir1k   1.6 M weights, for a laptop; docs/results.md has its score
 """
 
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig

@@ -6,7 +6,7 @@ Cost: 12.3 M weights, and 7,380 steps of eight 4 s examples.
 Score: the paper's figure is 10.46 dB vocal SDR on the singer tammy. We have not run this recipe to
 the end.
 
-    :mir1k   1.5 M weights, for a laptop; docs/models/mdm_fusion.md has its score
+    :mir1k   1.5 M weights, for a laptop; docs/results.md has its score
 """
 
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig

@@ -8,7 +8,7 @@ Score: the windowed sink attention paper's figure for the community checkpoint o
 12.12 dB vocals SDR on MUSDB18-HQ. The default recipe is ours, and we have not run it to the end.
 
     :mir1k   16 kHz mono, about 1 M weights, for a laptop; give --data MIR-1K.
-             docs/models/roformer.md has its score
+             docs/results.md has its score
     :small   44.1 kHz stereo, under 4 M weights, for a laptop
     :demo    about a minute on the 6 s demo clip; it shows only that training works
 """

@@ -8,7 +8,7 @@ Score: the paper's figure is 11.66 dB vocal GNSDR. We have not run this recipe t
 
     :dsd100              vocals and accompaniment; the paper's median vocal SDR is 6.44 dB
     :dsd100_four_stems   vocals, drums, bass and other
-    :mir1k               0.3 M weights, for a laptop; docs/models/sa_shn.md has its score
+    :mir1k               0.3 M weights, for a laptop; docs/results.md has its score
 """
 
 from jaxsep.data.config import NO_AUGMENTATION, DataConfig

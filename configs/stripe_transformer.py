@@ -8,7 +8,7 @@ Score: the paper's figure is 6.71 dB SDR on MUSDB18, averaged over the stems. We
 recipe to the end.
 
     :mir1k   16 kHz mono, 0.2 M weights, for a laptop; give --data MIR-1K.
-             docs/models/stripe_transformer.md has its score
+             docs/results.md has its score
 """
 
 import dataclasses
