@@ -109,7 +109,8 @@ class Benchmark:
             "jaxsep, without train.tune_cpu": ours("training_step", model, batch, False),
             "msst, tuned": peer("training_step", model, batch, train, tuned=True),
         }
-        results = in_turn(tasks, 3 * self.repeats, calls=4)
+        # Turns are long, as training is: after a pause, threads take a while to find both cores.
+        results = in_turn(tasks, self.repeats, calls=25)
         for label, each in results.items():
             show(label, each.seconds, f"loss after a step {each.result:.4f}", gains(each, results))
 
