@@ -34,7 +34,7 @@ def _is_muons(train: TrainConfig, name: str, weights: jax.Array) -> bool:
 
 
 def _muon() -> optax.GradientTransformation:
-    """Orthogonalised momentum (Jordan et al. 2024), on the last two axes of each array."""
+    """Orthogonalised momentum, on the last two axes of each array."""
     axes = optax.contrib.MuonDimensionNumbers(-2, -1)
     muon = optax.contrib.scale_by_muon(
         weight_dimension_numbers=lambda x: jax.tree.map(lambda _: axes, x)
@@ -43,7 +43,7 @@ def _muon() -> optax.GradientTransformation:
     def update(grads: Any, state: Any, weights: Any = None) -> tuple[Any, Any]:
         # Optax keeps these constants in the state, and our states start as zeros.
         ascent, state = muon.update(grads, state._replace(ns_coeffs=muon.init({}).ns_coeffs))
-        # Adam's steps have an RMS of about 0.2 (Liu et al. 2025).
+        # To an RMS of 0.2, about that of Adam's steps, as Optax's `consistent_rms` does.
         return jax.tree.map(lambda x: x * 0.2 * max(x.shape[-2:]) ** 0.5, ascent), state
 
     return optax.GradientTransformation(muon.init, update)
