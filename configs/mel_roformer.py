@@ -17,6 +17,7 @@ import dataclasses
 
 from jaxsep.data.config import AugmentConfig, DataConfig
 from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.settings import override
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
 
 default = Config(
@@ -66,7 +67,7 @@ mir1k = Config(
     ),
     # Two singers are all there is to learn from, so their pitch is varied widely.
     data=DataConfig(augment=AugmentConfig(remix=0.9, gain_db=3, speed=0.9, semitones=5, eq=0.5)),
-    train=dataclasses.replace(laptop, steps=7000),
+    train=dataclasses.replace(laptop, steps=14_000),
 )
 
 # Up to 8 kHz these are the frames, bins and mel bands of :mir1k. Above, two bands lie side by side:
@@ -91,10 +92,20 @@ small = Config(
     data=DataConfig(
         mir1k_split="tammy",
         augment=AugmentConfig(
-            remix=0.9, gain_db=4, speed=0.7, semitones=4, eq=0.5, treble=0.6, pan=0.3, reverb=0.3
+            remix=0.95,
+            speed=0.7,
+            semitones=5,
+            eq=0.6,
+            eq_db=8,
+            treble=0.6,
+            pan=0.3,
+            reverb=0.5,
+            drive=0.3,
+            chorus=0.4,
         ),
     ),
-    train=dataclasses.replace(laptop, steps=10_000),
+    # A low floor pays so well for silence that the model mutes any voice that it is unsure of.
+    train=override(laptop, {"steps": 10_000, "loss.log_mse_floor": 1e-3}),
 )
 
 demo = Config(

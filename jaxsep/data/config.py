@@ -35,6 +35,10 @@ class AugmentConfig:
     pan: Probability = 0.0
     reverb: Probability = 0.0
     """A stem's reverb is part of that stem."""
+    drive: Probability = 0.0
+    """How often a stem's peaks are squashed, from a compressor's little to an amplifier's lot."""
+    chorus: Probability = 0.0
+    """How often a stem is doubled by a late, wavering copy in each channel."""
 
 
 NO_AUGMENTATION = AugmentConfig(remix=0, gain_db=0, polarity=0, swap_channels=0, speed=0, eq=0)

@@ -1,7 +1,7 @@
-"""What a studio does to a stem: its bandwidth, its place between the speakers, and its room.
+"""What a studio does to a stem: its bandwidth, grit and width, its place, and its room.
 
-Each acts on the spectrum of the whole crop. That is circular, so a reverb's tail comes back at the
-start, where it stands for the sound that came before the crop.
+Delays are circular, so a reverb's tail comes back at the start of the crop, where it stands for the
+sound that came before.
 """
 
 import numpy as np
@@ -23,6 +23,9 @@ def produced(
     rng: np.random.Generator, audio: Audio, sample_rate: int, config: AugmentConfig
 ) -> Audio:
     """The stem with those effects that chance picks."""
+    for chance, change in [(config.drive, drive), (config.chorus, add_chorus)]:
+        if chance and rng.random() < chance and audio.any():
+            audio = change(rng, audio, sample_rate)
     effects = [(config.treble, add_treble), (config.pan, pan), (config.reverb, add_reverb)]
     chosen = [effect for chance, effect in effects if chance and rng.random() < chance]
     if not chosen or not audio.any():
@@ -31,6 +34,25 @@ def produced(
     for effect in chosen:
         spectrum = effect(rng, spectrum, sample_rate)
     return scipy.fft.irfft(spectrum, audio.shape[-1]).astype(np.float32)
+
+
+def drive(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
+    """Soft clipping that sets in at 0.5 to 4 times the stem's RMS level, which is kept."""
+    level = np.sqrt(np.mean(np.square(audio, dtype=np.float64)))
+    clipped = np.tanh(audio / (level * 2 ** rng.uniform(-1, 2)), dtype=np.float32)
+    return clipped * np.float32(level / np.sqrt(np.mean(np.square(clipped))))
+
+
+def add_chorus(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
+    """Adds to each channel a copy, 10 to 45 ms late and up to 20 cents out, at constant power."""
+    samples, gain = audio.shape[-1], rng.uniform(0.3, 1)
+    times, doubled = np.arange(samples, dtype=np.float32), audio.copy()
+    for channel in doubled:
+        hertz, phase = rng.uniform(0.3, 1), rng.uniform(0, 2 * np.pi)
+        waver = np.sin(2 * np.pi * hertz / sample_rate * times + phase)
+        late = sample_rate * (rng.uniform(0.012, 0.043) + rng.uniform(0.0005, 0.0018) * waver)
+        channel += gain * np.interp((times - late) % samples, times, channel)
+    return doubled / np.float32(np.hypot(1, gain))
 
 
 def add_treble(rng: np.random.Generator, spectrum: Spectrum, sample_rate: int) -> Spectrum:

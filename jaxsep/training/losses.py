@@ -16,8 +16,6 @@ Scalar = Float[Array, ""]
 Mask = Complex[Array, "batch stems channels frames bins"]
 
 _TINY = 1e-8
-# An error much under -50 dBFS is not worth lowering, or silent targets would rule the gradient.
-_QUIET_ERROR = 1e-5
 # A longer signal's spectrogram is summed in blocks of this many frames, and never held whole.
 _BLOCK_FRAMES = 4096
 
@@ -45,8 +43,8 @@ def audio_terms(
     if loss.si_snr:
         terms["si_snr"] = -loss.si_snr * _si_snr(stems, targets)
     if loss.log_mse:
-        power = jnp.mean(error**2, axis=(-2, -1))
-        terms["log_mse"] = loss.log_mse * jnp.mean(10 * jnp.log10(1 + power / _QUIET_ERROR))
+        power = jnp.mean(error**2, axis=(-2, -1)) / loss.log_mse_floor
+        terms["log_mse"] = loss.log_mse * jnp.mean(10 * jnp.log10(1 + power))
     return terms
 
 

@@ -64,9 +64,30 @@ def test_reverb_follows_a_click_and_differs_between_the_ears(seed):
     assert abs(np.corrcoef(tail)[0, 1]) < 0.2
 
 
+@seeds
+def test_drive_keeps_the_level_and_adds_odd_harmonics(seed):
+    tone = np.sin(2 * np.pi * 100 * np.arange(RATE, dtype=np.float32) / RATE)[None]
+    driven = apply(tone, seed, "drive")
+    power = np.abs(np.fft.rfft(driven[0])) ** 2
+    assert decibels(driven, tone) == pytest.approx(0, abs=1e-3)
+    assert power[300] > 1e-5 * power[100] > 1e3 * power[200]
+    assert driven.max() < 1
+
+
+@seeds
+def test_chorus_repeats_a_click_later_and_apart_in_each_ear(seed):
+    click = np.zeros((2, RATE), np.float32)
+    click[:, 100] = 1
+    doubled = apply(click, seed, "chorus")
+    late = (1 + doubled[:, 101:].argmax(axis=-1)) / RATE
+    assert np.all((late > 0.01) & (late < 0.045)) and late[0] != late[1]
+    assert np.count_nonzero(doubled) <= 8
+    assert -1.5 < decibels(doubled, click) < 0.1
+
+
 @given(st.integers(1, 3), st.integers(1, 300), st.sampled_from([0, 1e-20, 1]), st.integers(0, 99))
 def test_any_crop_keeps_its_shape_and_silence_stays(channels, samples, level, seed):
     audio = np.float32(level) * noise(channels, samples)
-    result = apply(audio, seed, "treble", "pan", "reverb")
+    result = apply(audio, seed, "drive", "chorus", "treble", "pan", "reverb")
     assert (result.shape, result.dtype) == (audio.shape, np.float32)
     assert np.abs(result).max() <= 100 * level

@@ -56,6 +56,8 @@ def test_log_mse_counts_decibels_for_each_example_until_the_error_is_quiet():
 
     assert loss(10, 1) - loss(1, 1) == pytest.approx(2 * 20 / 2, abs=1e-3)
     assert loss(0) == 0 < loss(1e-4) < 0.01
+    config = LossConfig(waveform=0, stft=0, log_mse=1, log_mse_floor=1e-2)
+    assert loss(0.1) == pytest.approx(10 * np.log10(2))
 
 
 def test_mask_terms_are_over_real_and_imaginary_parts_with_a_cosine_for_each_example():
