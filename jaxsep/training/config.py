@@ -34,7 +34,7 @@ class LossConfig:
     mask_cosine: NonNegativeFloat = 0.0
 
     log_mse_floor: PositiveFloat = 1e-5
-    """An error of less power is hardly worth lowering, or silent targets would rule the gradient."""
+    """Less error power is hardly worth lowering, or silent targets would rule the gradient."""
     stft_windows: tuple[Annotated[int, Field(ge=2)], ...] = (4096, 2048, 1024, 512, 256)
     stft_hop: PositiveInt = 147
     stft_min_fft: NonNegativeInt | None = None
