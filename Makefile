@@ -3,6 +3,7 @@
 PYTHON ?= python3
 JOBS ?= auto
 DEMO := runs/demo
+CLIP := "$$(.venv/bin/python -c 'from jaxsep.data.layouts import demo_clip; print(demo_clip())')"
 , := ,
 PYTEST := -m pytest -q -n $(JOBS) --maxprocesses 4 --dist worksteal
 
@@ -16,12 +17,12 @@ peer: .venv-peer/installed
 environments: .venv/installed .venv-peer/installed .venv-tpu/installed
 
 demo: .venv/installed
-	rm -rf $(DEMO)/teacher $(DEMO)/student $(DEMO)/stems
-	.venv/bin/python train.py --config configs/mel_roformer.py:demo --workdir $(DEMO)/teacher
-	.venv/bin/python train.py --config configs/wsa.py:demo --workdir $(DEMO)/student --teacher $(DEMO)/teacher
-	.venv/bin/python eval.py --ckpt $(DEMO)/teacher --ckpt $(DEMO)/student --baselines --report $(DEMO)/report
-	.venv/bin/jaxsep separate --model $(DEMO)/student -o $(DEMO)/stems \
-		"$$(.venv/bin/python -c 'from jaxsep.data.layouts import demo_clip; print(demo_clip())')"
+	.venv/bin/jaxsep separate --model small -o $(DEMO)/stems --overwrite $(CLIP)
+	.venv/bin/python eval.py --ckpt small --data $(CLIP) --baselines --report $(DEMO)/report
+	rm -rf $(DEMO)/student
+	.venv/bin/python train.py --config configs/wsa.py:demo --workdir $(DEMO)/student \
+		--teacher small-teacher --set train.learning_rate=2e-4
+	.venv/bin/python eval.py --ckpt small-teacher $(DEMO)/student
 
 test: .venv/installed
 	.venv/bin/python $(PYTEST) -m "not slow and not peer and not compile"

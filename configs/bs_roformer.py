@@ -6,7 +6,8 @@ Cost: 160 M weights, the size of the published `viperx-vocals`. It is a job for 
 Score: the paper's figure is 9.80 dB SDR on MUSDB18-HQ, as the mean of four stems, for a smaller
 model and no extra data. The recipe is that of mel_roformer.py, and we have not run it to the end.
 
-    :mir1k   16 kHz mono, under 1 M weights, for a laptop; give --data MIR-1K
+    :mir1k   16 kHz mono, under 1 M weights, for a laptop; give --data MIR-1K.
+             docs/results.md has its score
     :small   44.1 kHz stereo, under 4 M weights, for a laptop
 """
 

@@ -9,7 +9,8 @@ Score: the windowed sink attention paper's figure for the community checkpoint o
 
     :mir1k   16 kHz mono, about 1 M weights, for a laptop; give --data MIR-1K.
              docs/results.md has its score
-    :small   44.1 kHz stereo, 3 M weights, for a laptop. Of MIR-1K it keeps out only tammy
+    :small   44.1 kHz stereo, 3 M weights, for a laptop. Of MIR-1K it keeps out only tammy.
+             docs/model-card.md has the commands that made `small-teacher`, and its scores
     :demo    about a minute on the 6 s demo clip; it shows only that training works
 """
 

@@ -72,6 +72,6 @@ variants = {
     "default": default,
     "whole": whole,
     "mir1k": student_of("mir1k", steps=2000, learning_rate=1e-3),
-    "small": student_of("small", steps=1000, learning_rate=7e-4),
+    "small": student_of("small", steps=800, learning_rate=7e-4),
     "demo": student_of("demo", steps=50, learning_rate=1e-3),
 }

@@ -8,6 +8,7 @@ import zipfile
 import pytest
 import soundfile
 
+from jaxsep.checkpoints.bundled import BUNDLED, bundled_file
 from jaxsep.cli.main import COMMANDS
 from tests.helpers import ROOT, noise
 
@@ -39,6 +40,8 @@ def test_the_wheel_trains_and_separates_outside_the_checkout(tmp_path):
     assert built.returncode == 0, built.stderr
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
+    for name in BUNDLED:
+        assert (tmp_path / "site" / bundled_file(name).relative_to(ROOT)).is_file()
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
     where = python("-c", "import jaxsep; print(jaxsep.__file__)", **outside)
     assert where.stdout.startswith(str(tmp_path))
@@ -46,7 +49,7 @@ def test_the_wheel_trains_and_separates_outside_the_checkout(tmp_path):
     soundfile.write(tmp_path / "song.wav", noise(30000, 2), 44100)
     for command in (
         "train --config mel_roformer:demo --steps 2 --workdir run --set train.validate_every=none",
-        "separate song.wav --model run -o stems",
+        "separate song.wav --model run --model small -o stems",
     ):
         result = python("-m", "jaxsep", *command.split(), **outside)
         assert result.returncode == 0, result.stderr

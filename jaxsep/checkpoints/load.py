@@ -1,6 +1,6 @@
 """From whatever a user calls a model to the model.
 
-That is a published model's name, a run folder, a file in our format, or a PyTorch checkpoint.
+That is a known name, a run folder, a file in our format, or a PyTorch checkpoint.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 
 from jaxsep.checkpoints import exported, published
+from jaxsep.checkpoints.bundled import BUNDLED, bundled_file
 from jaxsep.checkpoints.model_file import about, open_model_file
 from jaxsep.checkpoints.published import PUBLISHED, Published
 from jaxsep.checkpoints.torch_import import import_model, yaml_beside
@@ -89,6 +90,17 @@ def resolve(spec: Spec, config: Spec | None = None) -> tuple[Published | Run | P
     return source, Path(yaml)
 
 
+def is_bundled(text: str) -> bool:
+    """Whether `text` names a bundled model. The user's own file or run of that name comes first."""
+    if text.lower() not in BUNDLED or os.path.isfile(text):
+        return False
+    if not os.path.isdir(text):
+        return True
+    from jaxsep.checkpoints import runs
+
+    return not runs.is_run(text)
+
+
 def _source(spec: Spec) -> Published | Run | Path:
     text = os.fspath(spec)
     path = os.path.expanduser(text)
@@ -96,6 +108,8 @@ def _source(spec: Spec) -> Published | Run | Path:
         return PUBLISHED[text.lower()]
     if os.path.isfile(path):
         return Path(path)
+    if is_bundled(text):
+        return bundled_file(text.lower())
     if text.lower().startswith(("http://", "https://")):
         raise UserError(f"{text} is a web address. Download the model, and name its file.")
     if os.path.isdir(path) or "://" in text:
@@ -106,7 +120,8 @@ def _source(spec: Spec) -> Published | Run | Path:
         raise UserError(f"{text} is not the folder of a training run. Name one, or a model file.")
     if os.sep in text or "." in text:
         raise UserError(f"{text}: there is no such model file or run folder.")
-    raise UserError(f"No model, file or run is called {text!r}. {suggestion(text, PUBLISHED)}")
+    hint = suggestion(text, [*PUBLISHED, *BUNDLED])
+    raise UserError(f"No model, file or run is called {text!r}. {hint}")
 
 
 def _needs_no_yaml(spec: Spec) -> UserError:

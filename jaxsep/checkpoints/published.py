@@ -166,7 +166,7 @@ def _download(model: Published, progress: Progress) -> Path:
     except DownloadError as cause:
         raise UserError(
             f"Cannot download {model.name}: {cause}.\nTry again online, or save {model.url} "
-            f"in {model.folder}, or name a model file that you have."
+            f"in {model.folder}, or use the weaker one that is built in: --model small."
         ) from None
     return path
 

@@ -22,7 +22,7 @@ COMMANDS = {
     "convert": "convert a model between PyTorch's format and ours",
     "prepare": "turn a data set into ArrayRecord shards",
     "attention": "draw a model's attention maps",
-    "models": "list the published models",
+    "models": "list the models that have names",
 }
 
 

@@ -15,13 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from rich.table import Table
 
+    from jaxsep.checkpoints.bundled import BUNDLED, LICENCE
     from jaxsep.checkpoints.published import PUBLISHED
     from jaxsep.cli import console
     from jaxsep.files import cache_dir
 
+    names = [*PUBLISHED, *BUNDLED]
     for name in args.download:
-        if name.lower() not in PUBLISHED:
-            raise UserError(f"No model is called {name!r}. {suggestion(name, PUBLISHED)}")
+        if name.lower() not in names:
+            raise UserError(f"No model is called {name!r}. {suggestion(name, names)}")
     for name in args.download:
         download_with_bar(name)
     table = Table(box=None, pad_edge=False)
@@ -30,6 +32,8 @@ def run(args: argparse.Namespace) -> int:
     for model in PUBLISHED.values():
         state = "cached" if model.is_cached() else "not downloaded"
         table.add_row(model.name, model.licence, state, model.summary)
+    for name, summary in BUNDLED.items():
+        table.add_row(name, LICENCE, "built in", summary)
     console.out.print(table)
     console.out.print(f"The cache is {cache_dir()}", soft_wrap=True)
     return 0

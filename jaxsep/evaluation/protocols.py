@@ -5,7 +5,8 @@ import logging
 import os
 from collections.abc import Sequence
 
-from jaxsep.checkpoints.load import Run, resolve
+from jaxsep.checkpoints.bundled import MIR1K_SPLIT
+from jaxsep.checkpoints.load import Run, is_bundled, resolve
 from jaxsep.data.config import DataConfig
 from jaxsep.data.dataset import Track, open_dataset
 from jaxsep.errors import UserError
@@ -55,10 +56,15 @@ def select_tracks(
     """A split's tracks, or `limit` of them at even steps, so that every singer or album is met.
 
     The first run among `models` lends its data settings, so that the default split is unseen.
+    Failing a run, so does a bundled model.
     """
     runs = [config for model in models if (config := _trained_on(model))]
+    if any(map(is_bundled, models)):
+        runs.append(DataConfig(mir1k_split=MIR1K_SPLIT))
     config = _data_config(runs, root, mir1k_split)
     dataset = open_dataset(config)
+    if dataset.kind == "mir1k" and any(run.mir1k_split != config.mir1k_split for run in runs):
+        log.warning("A model divided MIR-1K another way, so it may have trained on these clips.")
     if dataset.skipped:
         log.warning("%s", dataset.summary())
     if not dataset.divided and any(_same_root(run, config) for run in runs):
@@ -93,8 +99,6 @@ def _data_config(runs: list[DataConfig], root: str | None, mir1k_split: str | No
         config = override(config, {"root": root, "layout": "auto"})
     if mir1k_split is not None:
         config = override(config, {"mir1k_split": mir1k_split.lower()})
-    if any(run.mir1k_split != config.mir1k_split for run in runs):
-        log.warning("A run divided MIR-1K another way, so it may have trained on these clips.")
     return config
 
 

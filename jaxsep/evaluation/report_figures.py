@@ -47,18 +47,25 @@ def spectrogram_levels(audio: Audio, sample_rate: int) -> np.ndarray:
 
 @styled
 def spectrogram(audio: Audio, sample_rate: int, start: float, peak_db: float) -> bytes:
-    """A JPEG with a logarithmic frequency axis. Pictures with one `peak_db` can be compared."""
+    """A JPEG of one spectrogram."""
+    figure = Figure((3.6, 2.1))
+    draw_spectrogram(figure.add_subplot(), audio, sample_rate, start, peak_db)
+    return render(figure, "jpeg", dpi=130)
+
+
+def draw_spectrogram(
+    axes: Axes, audio: Audio, sample_rate: int, start: float, peak_db: float
+) -> None:
+    """With a logarithmic frequency axis. Pictures with one `peak_db` can be compared."""
     levels = spectrogram_levels(audio, sample_rate)
     hertz = np.linspace(0, sample_rate / 2, len(levels))
     seconds = start + np.linspace(0, audio.shape[-1] / sample_rate, levels.shape[1])
-    figure = Figure((3.6, 2.1))
-    axes = figure.add_subplot(yscale="log", xlabel="seconds", ylabel="kHz")
+    axes.set(yscale="log", xlabel="seconds", ylabel="kHz")
     floor = peak_db - _RANGE_DB
     axes.pcolormesh(seconds, hertz[1:], levels[1:], vmin=floor, vmax=peak_db, cmap="magma")
     axes.set_yticks([100, 300, 1000, 3000, 10000], ["0.1", "0.3", "1", "3", "10"])
     axes.set_ylim(_LOWEST_HZ, sample_rate / 2)
     axes.minorticks_off()
-    return render(figure, "jpeg", dpi=130)
 
 
 def _box(axes: Axes, place: int, values: list[float], colour: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from etils import epath
 
 from jaxsep.checkpoints import runs
+from jaxsep.checkpoints.load import is_bundled
 from jaxsep.checkpoints.published import PUBLISHED
 from jaxsep.errors import UserError
 from jaxsep.settings import override, to_dict
@@ -47,10 +48,10 @@ def with_absolute_paths(config: Config) -> Config:
         is_path = os.path.exists(path) or os.sep in path or "." in path
         return os.path.abspath(os.path.expanduser(path)) if is_path else path
 
-    changes: dict[str, Any] = {
-        f"train.{name}": absolute(getattr(config.train, name))
-        for name in ("teacher", "teacher_config", "init", "init_config")
-    }
+    changes: dict[str, Any] = {}
+    for name in ("teacher", "teacher_config", "init", "init_config"):
+        path = getattr(config.train, name)
+        changes[f"train.{name}"] = path if path and is_bundled(path) else absolute(path)
     changes["data.root"] = absolute(config.data.root)
     changes["data.extra_roots"] = [
         (absolute(root), weight) for root, weight in config.data.extra_roots

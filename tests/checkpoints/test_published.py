@@ -150,6 +150,7 @@ def test_offline_mode_asks_nobody_and_says_what_to_do(name, server, monkeypatch,
     cause, remedy = capsys.readouterr().err.splitlines()
     assert "HF_HUB_OFFLINE" in cause
     assert f"save {PUBLISHED[name].url} in {PUBLISHED[name].folder}" in remedy
+    assert "--model small" in remedy
     assert not server.asked
 
 

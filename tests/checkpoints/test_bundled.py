@@ -1,0 +1,77 @@
+"""The models inside the package."""
+
+import pytest
+import soundfile
+
+import jaxsep
+from jaxsep.checkpoints.bundled import BUNDLED, MIR1K_SPLIT, bundled_file
+from jaxsep.checkpoints.load import Run, load_model, resolve
+from jaxsep.data.layouts import demo_clip
+from jaxsep.evaluation.protocols import select_tracks
+from jaxsep.settings import override
+from jaxsep.training.config_files import load_config
+from jaxsep.training.resume import with_absolute_paths
+from tests.evaluation.helpers import read_json, run, stored
+from tests.helpers import noise, tiny_roformer_config
+from tests.models.tiny import random_model
+
+# Vocals SDR on the whole demo clip, as docs/model-card.md has it.
+STORED_SDR = {"small": 1.12, "small-teacher": 1.30}
+CONFIGS = {"small": "wsa:small", "small-teacher": "mel_roformer:small"}
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_the_score_is_the_stored_one(name, tmp_path):
+    scores = tmp_path / "scores.json"
+    assert run("eval", "--ckpt", name, "--data", demo_clip(), "--fresh", "--json", scores) == 0
+    assert read_json(scores)["summary"]["vocals"]["sdr"] == pytest.approx(STORED_SDR[name], abs=0.1)
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_it_is_small_and_of_its_config(name):
+    config, recipe = load_model(name).config, load_config(CONFIGS[name])
+    assert bundled_file(name).stat().st_size <= 8_000_000
+    assert (config.sample_rate, config.channels) == (44100, 2)
+    assert config == recipe.model
+    assert recipe.data.mir1k_split == MIR1K_SPLIT
+
+
+def test_names_are_listed_and_suggested(capsys):
+    assert run("models", "--download", "small") == 0
+    rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert any(row.startswith("small-teacher research use built in") for row in rows)
+    assert resolve("Small")[0] == bundled_file("small")
+    with pytest.raises(jaxsep.UserError, match="'small'"):
+        jaxsep.load("smal")
+
+
+def test_a_file_or_run_of_that_name_comes_first(tmp_path):
+    from jaxsep.checkpoints import runs
+
+    stored(tmp_path / "small", random_model(tiny_roformer_config()))
+    assert load_model("small").config.sample_rate == 8000
+    (tmp_path / "small-teacher").mkdir()
+    assert resolve("small-teacher")[0] == bundled_file("small-teacher")
+    runs.write_run_config(tmp_path / "small-teacher", {"model": {}, "data": {}, "train": {}})
+    assert resolve("small-teacher")[0] == Run("small-teacher")
+
+
+def test_a_run_stores_the_name_beside_a_folder_of_that_name(tmp_path):
+    (tmp_path / "small").mkdir()
+    config = override(load_config("wsa:demo"), {"train.init": "small"})
+    assert with_absolute_paths(config).train.init == "small"
+
+
+def test_it_is_scored_on_the_singer_that_it_has_not_heard(tmp_path, caplog):
+    for name in ("amy_1_01", "khair_1_01", "tammy_1_01"):
+        soundfile.write(tmp_path / f"{name}.wav", noise(16000, 2), 16000)
+    tracks = select_tracks(["small"], root=str(tmp_path)).tracks
+    assert [track.name for track in tracks] == ["tammy_1_01"]
+    assert "may have trained" not in caplog.text
+    select_tracks(["small"], root=str(tmp_path), mir1k_split="singers")
+    assert "may have trained" in caplog.text
