@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
+import timeit
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -87,13 +88,9 @@ def serve(tasks: Mapping[str, Any]) -> None:
         answer((time.perf_counter() - start, result if isinstance(result, float) else None))
 
 
-def median_seconds(work: Work, repeats: int, warm_up: int = 1) -> float:
-    times = []
-    for _ in range(warm_up + repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[warm_up:])
+def median_seconds(work: Work, repeats: int) -> float:
+    work()  # To warm up.
+    return statistics.median(timeit.repeat(work, number=1, repeat=repeats))
 
 
 def _start(command: Command) -> subprocess.Popen[str]:

@@ -9,9 +9,9 @@ models take turns, and each figure is a median.
 import argparse
 import functools
 import statistics
+import timeit
 
 import numpy as np
-from harness import median_seconds
 
 import jaxsep
 
@@ -31,7 +31,7 @@ def main() -> None:
         works[model] = functools.partial(separator.separate, audio, separator.sample_rate)
         works[model]()
     rounds = [
-        {model: median_seconds(work, 1, warm_up=0) for model, work in works.items()}
+        {model: timeit.timeit(work, number=1) for model, work in works.items()}
         for _ in range(args.repeats)
     ]
     for model in works:

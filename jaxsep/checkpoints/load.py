@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 Spec = str | os.PathLike[str]
 
+NAMES = (*PUBLISHED, *BUNDLED)
 _SAMPLE_BYTES = 1 << 18
 
 
@@ -120,8 +121,7 @@ def _source(spec: Spec) -> Published | Run | Path:
         raise UserError(f"{text} is not the folder of a training run. Name one, or a model file.")
     if os.sep in text or "." in text:
         raise UserError(f"{text}: there is no such model file or run folder.")
-    hint = suggestion(text, [*PUBLISHED, *BUNDLED])
-    raise UserError(f"No model, file or run is called {text!r}. {hint}")
+    raise UserError(f"No model, file or run is called {text!r}. {suggestion(text, NAMES)}")
 
 
 def _needs_no_yaml(spec: Spec) -> UserError:

@@ -16,14 +16,14 @@ def run(args: argparse.Namespace) -> int:
     from rich.table import Table
 
     from jaxsep.checkpoints.bundled import BUNDLED, LICENCE
+    from jaxsep.checkpoints.load import NAMES
     from jaxsep.checkpoints.published import PUBLISHED
     from jaxsep.cli import console
     from jaxsep.files import cache_dir
 
-    names = [*PUBLISHED, *BUNDLED]
     for name in args.download:
-        if name.lower() not in names:
-            raise UserError(f"No model is called {name!r}. {suggestion(name, names)}")
+        if name.lower() not in NAMES:
+            raise UserError(f"No model is called {name!r}. {suggestion(name, NAMES)}")
     for name in args.download:
         download_with_bar(name)
     table = Table(box=None, pad_edge=False)
