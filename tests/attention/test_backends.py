@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from jaxsep.attention.dense import attention_weights
 from jaxsep.attention.xla import CPU_LONG_HEAD
+from jaxsep.training.cpu import cores
 from tests.attention.helpers import (
     KERNELS,
     assert_close,
@@ -104,6 +105,7 @@ def test_bfloat16_is_summed_in_float32(backend):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(cores() < 2, reason="JAX's interpreter of two cores deadlocks on one")
 def test_tpu_kernels_read_no_memory_that_is_not_theirs():
     """Unlike the plain interpreter, this one models the TPU's memories and its two cores."""
     from jax.experimental.pallas import tpu as pltpu
