@@ -15,6 +15,14 @@ from jaxsep.models.layers import Linear, uniform
 Maps = dict[str, Array]
 
 
+def _peak(x: Frames, axis: int) -> Array:
+    """The gradient divides by how many values equal the peak, so it must see the very same ones.
+
+    Without the barrier XLA may compute them twice and round them differently, which gives 0 / 0.
+    """
+    return jax.lax.optimization_barrier(x).max(axis)
+
+
 class Eam(nnx.Module):
     """Embedding attention: one weight for the signal, and one for the embedding."""
 
@@ -48,7 +56,7 @@ class Cam(nnx.Module):
         self.up = Linear(hidden, channels, bias=False, stack=stack, rngs=rngs)
 
     def __call__(self, x: Frames) -> Float[Array, "batch channels"]:
-        pooled = jnp.stack([x.mean(axis=1), x.max(axis=1)])
+        pooled = jnp.stack([x.mean(axis=1), _peak(x, 1)])
         return jax.nn.sigmoid(self.up(jax.nn.relu(self.down(pooled))).sum(axis=0))
 
 
@@ -62,9 +70,7 @@ class Sam(nnx.Module):
 
     def __call__(self, x: Frames) -> Float[Array, "batch frames"]:
         on_mean, on_peak = self.kernel[...]
-        return jax.nn.sigmoid(
-            depthwise(x.mean(axis=2), on_mean) + depthwise(x.max(axis=2), on_peak)
-        )
+        return jax.nn.sigmoid(depthwise(x.mean(axis=2), on_mean) + depthwise(_peak(x, 2), on_peak))
 
 
 class AttentionSite(nnx.Module):
