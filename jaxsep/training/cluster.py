@@ -73,6 +73,8 @@ def _connect() -> None:
     compiling can put hosts further apart than that.
     """
     if jax.process_count() > 1 and jax.default_backend() == "cpu":
+        # On JAX 0.12, a launch that finds its collectives in the cache can hang in them.
+        jax.config.update("jax_enable_compilation_cache", False)
         gather(np.zeros(()))
         total = jax.pmap(lambda x: jax.lax.psum(x, DEVICE_AXIS), DEVICE_AXIS)
         total(np.ones(jax.local_device_count())).block_until_ready()
