@@ -8,15 +8,14 @@ exit status is 1. "full" is attention with no window, as a teacher runs it.
 
 import argparse
 import functools
-import statistics
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from harness import median_seconds
 from matplotlib.figure import Figure
 
 from jaxsep.attention import windowed_sink_attention
@@ -90,12 +89,7 @@ def error_against_dense(attend: Attend, args: argparse.Namespace, dtype: str) ->
 
 
 def milliseconds(program: Callable, arrays: list[jax.Array], repeats: int) -> float:
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(program(*arrays))
-        times.append(1000 * (time.perf_counter() - start))
-    return statistics.median(times[1:])  # The first call compiles.
+    return 1000 * median_seconds(lambda: jax.block_until_ready(program(*arrays)), repeats)
 
 
 def time_lengths(name: str, attend: Attend, args: argparse.Namespace, dtype: str) -> list[Row]:
