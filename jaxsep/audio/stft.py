@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxsep.errors import UserError
-from jaxsep.runtime.platform import current_platform
+from jaxsep.runtime.platform import TPU_LANES, current_platform
 
 _TABLE_ROWS = 64
-_TPU_LANES = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,8 +114,8 @@ def _to_hops(audio: Array, count: int, hop: int) -> Float[Array, "*batch count h
     """A TPU reshapes in a loop: its compiler would write out the move of every row."""
     if current_platform() != "tpu":
         return _fit(audio, count * hop).reshape(*audio.shape[:-1], count, hop)
-    blocks = _fit(audio, (count + -count % _TPU_LANES) * hop).reshape(-1, hop, _TPU_LANES)
-    hops = jax.lax.map(lambda block: block.reshape(_TPU_LANES, hop), blocks)
+    blocks = _fit(audio, (count + -count % TPU_LANES) * hop).reshape(-1, hop, TPU_LANES)
+    hops = jax.lax.map(lambda block: block.reshape(TPU_LANES, hop), blocks)
     return hops.reshape(*audio.shape[:-1], -1, hop)[..., :count, :]
 
 
@@ -124,9 +123,9 @@ def _from_hops(hops: Float[Array, "*batch count hop"]) -> Float[Array, "*batch s
     """On a TPU, zeros may follow the last hop."""
     *batch, count, hop = hops.shape
     if current_platform() == "tpu":
-        hops = jnp.pad(hops, [(0, 0)] * len(batch) + [(0, -count % _TPU_LANES), (0, 0)])
-        blocks = hops.reshape(-1, _TPU_LANES, hop)
-        hops = jax.lax.map(lambda block: block.reshape(hop, _TPU_LANES), blocks)
+        hops = jnp.pad(hops, [(0, 0)] * len(batch) + [(0, -count % TPU_LANES), (0, 0)])
+        blocks = hops.reshape(-1, TPU_LANES, hop)
+        hops = jax.lax.map(lambda block: block.reshape(hop, TPU_LANES), blocks)
     return hops.reshape(*batch, -1)
 
 

@@ -13,7 +13,8 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu
 from jaxtyping import Array, Float
 
-_LANES = 128
+from jaxsep.runtime.platform import TPU_LANES
+
 # The most rows, terms of the sum and columns in a tile.
 _TILE = 256, 512, 512
 
@@ -64,5 +65,6 @@ def _accumulate(x_ref: Any, matrix_ref: Any, out_ref: Any) -> None:
 
 def _tile(size: int, most: int) -> int:
     """Of the sizes from half of `most` up, the largest that wastes least. Less for a short axis."""
-    sizes = range(most, most // 2 - 1, -_LANES) if size > most // 2 else range(_LANES, most, _LANES)
+    large, small = range(most, most // 2 - 1, -TPU_LANES), range(TPU_LANES, most, TPU_LANES)
+    sizes = large if size > most // 2 else small
     return min(sizes, key=lambda tile: -size % tile)

@@ -7,6 +7,7 @@ import jax
 Platform = Literal["cpu", "gpu", "tpu"]
 
 AMPERE = 8.0
+TPU_LANES = 128
 _AMD_WITH_BFLOAT16 = ("gfx908", "gfx90a", "gfx94", "gfx95", "gfx11", "gfx12")
 
 

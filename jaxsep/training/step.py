@@ -14,6 +14,7 @@ from jaxsep.errors import UserError
 from jaxsep.models.base import DEVICE_AXIS, ModelConfig
 from jaxsep.models.registry import abstract_model
 from jaxsep.models.weights import arrays_of, model_from_arrays
+from jaxsep.runtime.platform import TPU_LANES, current_platform
 from jaxsep.runtime.precision import rounding_to
 from jaxsep.training import distillation, objective, precision
 from jaxsep.training.config import Config, TrainConfig
@@ -132,15 +133,51 @@ def _train_step(
         return others, grads, values
 
     others, grads, values = _accumulate(one_pass, trained, others, passes)
+    return _apply(config.train, state, others, grads, values, controls)
+
+
+def _apply(
+    train: TrainConfig,
+    before: State,
+    others: Arrays,
+    grads: Arrays,
+    values: Arrays,
+    controls: Controls,
+) -> tuple[State, Report]:
+    """Updates the state from all devices' gradients, unless they are not finite."""
+    state = before
+    if current_platform() == "tpu" and not train.muon:  # Muon needs the matrices' shapes.
+        state, others, grads = jax.tree.map(_to_rows, (state, others, grads))
     grads, values = jax.lax.pmean((grads, values), DEVICE_AXIS)
     values["grad_norm"] = optax.tree.norm(grads)
     finite = jnp.isfinite(values["loss"]) & jnp.isfinite(values["grad_norm"])
 
-    trained, optimizer = _update(config.train, trained, state.optimizer, grads, controls)
+    trained = {name: state.weights[name] for name in grads}
+    trained, optimizer = _update(train, trained, state.optimizer, grads, controls)
     weights = others | trained
-    average = _average(config.train, state.average, weights, controls.done)
+    average = _average(train, state.average, weights, controls.done)
     state = optax.tree.where(finite, State(weights, optimizer, average), state)
-    return state, Report(values, finite, jax.lax.psum(controls.stop.astype(int), DEVICE_AXIS) > 0)
+    stop = jax.lax.psum(controls.stop.astype(int), DEVICE_AXIS) > 0
+    return jax.tree.map(_from_rows, state, before), Report(values, finite, stop)
+
+
+def _to_rows(x: Array) -> Array:
+    """A thin array as rows of one vector's width, in the order in which a TPU stores it.
+
+    An array of shape (n, 2, m) fills a quarter of each register, and so takes four times the
+    instructions. The barrier keeps the compiler from undoing this.
+    """
+    if x.ndim != 3 or x.shape[1] != 2 or x.shape[2] % TPU_LANES:
+        return x
+    rows = x.reshape(len(x), 2, -1, TPU_LANES).swapaxes(1, 2).reshape(-1, TPU_LANES)
+    return jax.lax.optimization_barrier(rows)
+
+
+def _from_rows(rows: Array, like: Array) -> Array:
+    if rows.shape == like.shape:
+        return rows
+    rows = jax.lax.optimization_barrier(rows)
+    return rows.reshape(len(like), -1, 2, TPU_LANES).swapaxes(1, 2).reshape(like.shape)
 
 
 def _loss(

@@ -4,9 +4,12 @@ import numpy as np
 import optax
 import pytest
 
+from jaxsep.models.base import DEVICE_AXIS
 from jaxsep.models.registry import create_model
 from jaxsep.models.weights import arrays_of
-from jaxsep.training.state import initial_state
+from jaxsep.training import step as step_module
+from jaxsep.training.optimizer import make_optimizer
+from jaxsep.training.state import State, initial_state
 from jaxsep.training.step import Controls, lower_step, make_step
 from tests.helpers import noise
 from tests.training.helpers import filtered, toy_config
@@ -87,3 +90,25 @@ def test_frozen_arrays_stay_and_have_no_optimiser_state():
 def test_the_step_lowers_from_shapes_alone():
     text = lower_step(toy_config(), None, jax.devices()[:1]).as_text()
     assert "tensor<1x4x1x256xf32>" in text and "all_reduce" in text
+
+
+def test_thin_arrays_are_updated_on_a_tpu_as_anywhere(monkeypatch):
+    config = toy_config(train__ema_decay=0.2, train__clip_norm=0.5, train__weight_decay=0.1)
+    weights = {"thin": noise(3, 2, 256), "odd": noise(3, 2, 5, seed=1)}
+    grads = {name: noise(*x.shape, seed=2) for name, x in weights.items()}
+    state = State(weights, make_optimizer(config.train).init(weights), weights)
+    controls = Controls(np.int32([0]), np.float32([0.05]), np.array([False]))
+
+    def after(platform):
+        monkeypatch.setattr(step_module, "current_platform", lambda: platform)
+
+        def descend(controls):
+            return step_module._apply(config.train, state, {}, grads, {"loss": 1.0}, controls)
+
+        step = jax.jit(jax.vmap(descend, axis_name=DEVICE_AXIS))
+        return step(controls), step.lower(controls).as_text()
+
+    (plain, plain_text), (rows, rows_text) = after("cpu"), after("tpu")
+    assert "12x128x" in rows_text and "12x128x" not in plain_text
+    assert np.abs(plain[0].weights["thin"] - weights["thin"]).min() > 0.01
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5), plain, rows)

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsep.attention.pallas.passes import Pass, round_up
+from jaxsep.runtime.platform import TPU_LANES as LANES
 
-LANES = 128
 SUBLANES = 8
 MAX_BLOCK_LANES = 512
 MAX_BLOCK_HEADS = 16
