@@ -38,6 +38,11 @@ class ModelConfig:
     """The model's name in stored files. A subclass gives it as this field's default."""
     stems: tuple[str, ...] = ("vocals",)
     """What the model estimates, in order."""
+    rest: str | None = None
+    """For a model of one stem, what the mixture minus it is called: `reverb` beside `noreverb`.
+
+    None names it after the stem: `accompaniment` for `vocals`, and `no_drums` for `drums`.
+    """
     sample_rate: PositiveInt = 44100
     """In Hz. Audio at another rate is resampled."""
     channels: PositiveInt = 2
@@ -57,6 +62,8 @@ class ModelConfig:
 
     def __post_init__(self) -> None:
         check_stem_names(self.stems)
+        if self.rest is not None and len(self.stems) == 1:
+            check_stem_names([*self.stems, self.rest])
 
     @property
     def default_overlap(self) -> int:
