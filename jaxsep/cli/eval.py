@@ -31,7 +31,12 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to score; several stand side by side").add_argument
     several: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
-    add("--ckpt", metavar="MODEL", help="a known name, run folder or model file", **several)
+    add(
+        "--ckpt",
+        metavar="MODEL",
+        help="a known name, run folder, model file or hf://OWNER/REPO/FILE",
+        **several,
+    )
     add(
         "--model-config",
         metavar="YAML",
@@ -163,9 +168,10 @@ def _publish(args: argparse.Namespace, evaluation: Evaluation) -> None:
     from jaxsep.evaluation.report import tables
     from jaxsep.evaluation.report.museval_json import write_museval_json
 
-    for table in tables.overview(evaluation):
+    aligned = evaluation.side_by_side()
+    for table in tables.overview(aligned):
         print_table(table)
-    for note in tables.notes(evaluation):
+    for note in tables.notes(aligned):
         console.out.print(note, soft_wrap=True)
     if args.json:
         write_json(args.json, evaluation.to_json())
@@ -174,7 +180,7 @@ def _publish(args: argparse.Namespace, evaluation: Evaluation) -> None:
     if args.report:
         from jaxsep.evaluation.report.page import write_report
 
-        console.err.print(f"Wrote {write_report(args.report, evaluation)}")
+        console.err.print(f"Wrote {write_report(args.report, aligned)}")
 
 
 def _windows(text: str) -> list[int]:

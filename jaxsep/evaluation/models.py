@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxsep.arrays import AudioByStem
+from jaxsep.arrays import Audio, AudioByStem
 from jaxsep.data.dataset import Track
 from jaxsep.errors import UserError
 from jaxsep.evaluation.measures.separated import Recording
@@ -15,7 +15,7 @@ from jaxsep.evaluation.systems import Estimator, System, scorable_stems
 from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.registry import REGISTERED
 from jaxsep.models.weights import arrays_of, model_from_arrays
-from jaxsep.stems import canonical
+from jaxsep.stems import ByStem, index_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,15 +36,16 @@ def model_system(
 ) -> System:
     """`separate_on` gives a function like `Separator.separate` that uses just that device."""
     config, oracle = candidate.model.config, candidate.oracle
-    stems = scorable_stems(candidate.name, config.stems, tracks)
-    if oracle and not set(stems).issuperset(map(canonical, config.stems)):
+    stems = scorable_stems(candidate.name, config.stems, tracks, config.rest)
+    if oracle and any(index_of(stem, stems) is None for stem in config.stems):
         raise UserError(f"--oracle-references: the tracks must have {', '.join(config.stems)}.")
 
     def on_device(device: jax.Device) -> Estimator:
         separate = separate_on(candidate.model, device)
 
         def estimate(track: Recording) -> AudioByStem:
-            clean = {s: track.references[canonical(s)] for s in config.stems} if oracle else None
+            references = ByStem[Audio](track.references)
+            clean = {stem: references[stem] for stem in config.stems} if oracle else None
             return separate(track.mixture, track.sample_rate, references=clean, **candidate.options)
 
         return estimate

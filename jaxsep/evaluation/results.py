@@ -9,6 +9,7 @@ import numpy as np
 from jaxsep.evaluation.metrics import METRICS, Scores, track_value
 from jaxsep.evaluation.protocols import Selection
 from jaxsep.evaluation.systems import System
+from jaxsep.stems import ByStem, index_of
 
 VERSION = 1
 
@@ -36,7 +37,24 @@ class Result:
     tracks: dict[str, TrackScores]
 
     def value(self, track: str, stem: str, metric: str) -> float | None:
-        return track_value(self.tracks[track].scores[metric].get(stem, []))
+        return track_value(ByStem(self.tracks[track].scores[metric]).get(stem, []))
+
+    def spelt_like(self, stems: Sequence[str]) -> "Result":
+        """The same figures, under the names in `stems` for the stems that are among them."""
+        names = {
+            own: own if (index := index_of(own, stems)) is None else stems[index]
+            for own in self.system.stems
+        }
+
+        def renamed(scores: Scores) -> Scores:
+            return {m: {names[s]: x for s, x in row.items()} for m, row in scores.items()}
+
+        tracks = {
+            name: row._replace(scores=renamed(row.scores)) for name, row in self.tracks.items()
+        }
+        return Result(
+            dataclasses.replace(self.system, stems=tuple(dict.fromkeys(names.values()))), tracks
+        )
 
     def values(self, stem: str, metric: str) -> dict[str, float]:
         """By track, for those that have one."""
@@ -75,6 +93,13 @@ class Evaluation:
     @property
     def stems(self) -> list[str]:
         return list(dict.fromkeys(stem for result in self.results for stem in result.system.stems))
+
+    def side_by_side(self) -> "Evaluation":
+        """With one name for each stem, the first that a system has for it, as tables need."""
+        results: list[Result] = []
+        for result in self.results:
+            results.append(result.spelt_like([s for done in results for s in done.system.stems]))
+        return dataclasses.replace(self, results=results)
 
     @property
     def compared(self) -> list[Result]:

@@ -14,7 +14,7 @@ from jaxsep.errors import UserError
 from jaxsep.evaluation.measures.separated import Recording, Separated, stem_groups
 from jaxsep.evaluation.measures.spectra import ideal_ratio_mask
 from jaxsep.models.base import Reduction
-from jaxsep.stems import canonical, left_out_of, rest_name
+from jaxsep.stems import ByStem, canonical, index_of, left_out_of, meaning, rest_name
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class System:
 
     def separate(self, estimator: Estimator, recording: Recording) -> Separated:
         """A stem that the estimator does not give is the mixture minus the first."""
-        given = {canonical(stem): audio for stem, audio in estimator(recording).items()}
+        given = ByStem[np.ndarray](estimator(recording))
         estimates = {
             stem: given[stem] if stem in given else recording.mixture - given[self.stems[0]]
             for stem in self.stems
@@ -64,23 +64,41 @@ class System:
         return Separated(**vars(recording), estimates=estimates)
 
 
-def scorable_stems(name: str, offered: Sequence[str], tracks: Sequence[Track]) -> tuple[str, ...]:
-    """Those of a system's stems that have references, vocals first. A lone one brings its rest."""
+def scorable_stems(
+    name: str, offered: Sequence[str], tracks: Sequence[Track], rest: str | None = None
+) -> tuple[str, ...]:
+    """Those of a system's stems that have references, vocals first. A lone one brings its rest.
+
+    `rest` is the system's own name for that, which is used if the tracks have such a stem.
+    """
     held = {stem for track in tracks for stem in track.stems}
     offered = sorted(map(canonical, offered), key=lambda stem: stem != "vocals")
-    stems = [stem for stem in offered if stem in held or left_out_of(stem) in held]
+    scorable = {stem: found for stem in offered if (found := _reference_name(stem, held))}
+    stems = list(dict.fromkeys(scorable.values()))
     if not stems:
         raise UserError(
             f"{name} gives {', '.join(offered)}, but the tracks have {', '.join(sorted(held))}. "
             "Choose other tracks with --data."
         )
-    if others := [stem for stem in offered if stem not in stems]:
+    if others := [stem for stem in offered if stem not in scorable]:
         log.warning("%s: not scoring %s, for lack of references.", name, ", ".join(others))
-    if offered == ["vocals", "other"] and held > set(offered):
+    if "other" in stems and len(offered) <= 2 and held > {"vocals", *offered}:
         log.warning("%s: `other` is scored against that stem, not the whole accompaniment.", name)
     if len(stems) == 1:
-        stems.append(left_out_of(stems[0]) or rest_name(stems[0]))
+        # A model's `other` is all the rest, and a track's may be only a part of that.
+        is_held = len(offered) == 1 and canonical(rest or "") in held - {"other"}
+        usual = left_out_of(stems[0]) or rest_name(stems[0])
+        stems.append(canonical(rest) if rest and is_held else usual)
     return tuple(stems)
+
+
+def _reference_name(stem: str, held: set[str]) -> str | None:
+    """The name under which tracks give this stem: its own, if they know it."""
+    for name in (stem, meaning(stem)):
+        if name in held or left_out_of(name) in held:
+            return name
+    names = sorted(held)
+    return None if (index := index_of(stem, names)) is None else names[index]
 
 
 def baselines(stems: tuple[str, ...]) -> list[System]:

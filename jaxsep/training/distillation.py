@@ -1,5 +1,7 @@
 """The teacher: whether it suits its student, and the masks that it gives."""
 
+import contextlib
+import logging
 import zlib
 from typing import Any
 
@@ -8,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsep.arrays import Mask, Mixture
+from jaxsep.checkpoints.load import load_model
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.weights import arrays_of
 from jaxsep.settings import override
-from jaxsep.stems import index_of
+from jaxsep.stems import asked_output, index_of
 from jaxsep.training.config import TrainConfig
+
+logger = logging.getLogger(__name__)
 
 
 def check_teacher_settings(train: TrainConfig) -> None:
@@ -28,14 +33,41 @@ def check_teacher_settings(train: TrainConfig) -> None:
 
 def teacher_config(teacher: ModelConfig, student: ModelConfig) -> ModelConfig:
     """The config that the teacher runs with beside this student."""
-    for name, ours in _mask_grid(student).items():
-        theirs = _mask_grid(teacher).get(name)
-        if theirs != ours:
-            raise UserError(
-                f"model.{name} is {ours}, but the teacher's is {theirs}. Make them equal."
+    _check_grid(teacher, student)
+    for stem, head in zip(student.stems, _stem_indices(teacher, student), strict=True):
+        if index_of(stem, teacher.stems) is None:
+            logger.warning(
+                "The teacher's %s stands for this run's %r, which the data may mean otherwise. "
+                "A new run should take the teacher's name.",
+                teacher.stems[head],
+                stem,
             )
-    _stem_indices(teacher, student)
     return override(teacher, student.values_of(student.device_fields))
+
+
+def check_stems(teacher: ModelConfig, student: ModelConfig) -> None:
+    """Refuses a new student that has a stem which the teacher does not estimate."""
+    for stem in student.stems:
+        if index_of(stem, teacher.stems) is None:
+            known = ", ".join(teacher.stems)
+            raise UserError(f"model.stems: the teacher has no stem {stem!r}. Choose from: {known}.")
+
+
+def resumed_teacher(spec: str, yaml: str | None, student: ModelConfig) -> Model:
+    """The teacher as a stored run knew it, which may be without a YAML that is found today."""
+
+    def suitable(search: bool) -> Model:
+        teacher = load_model(spec, yaml, search=search)
+        _check_grid(teacher.config, student)
+        _stem_indices(teacher.config, student)
+        return teacher
+
+    try:
+        return suitable(search=True)
+    except UserError:
+        with contextlib.suppress(UserError):
+            return suitable(search=False)
+        raise
 
 
 def checksum(teacher: Model) -> int:
@@ -75,6 +107,15 @@ def teacher_mask(teacher: Model, mixture: Mixture, student: ModelConfig) -> Mask
     return jnp.concatenate(middles, axis=3)
 
 
+def _check_grid(teacher: ModelConfig, student: ModelConfig) -> None:
+    for name, ours in _mask_grid(student).items():
+        theirs = _mask_grid(teacher).get(name)
+        if theirs != ours:
+            raise UserError(
+                f"model.{name} is {ours}, but the teacher's is {theirs}. Make them equal."
+            )
+
+
 def _mask_grid(model: ModelConfig) -> dict[str, Any]:
     """Masks can be compared only on the same frames and bins."""
     grid = model.values_of(["architecture", "sample_rate", "channels"])
@@ -84,10 +125,9 @@ def _mask_grid(model: ModelConfig) -> dict[str, Any]:
 
 
 def _stem_indices(teacher: ModelConfig, student: ModelConfig) -> list[int]:
-    indices = []
-    for stem in student.stems:
-        if (index := index_of(stem, teacher.stems)) is None:
-            known = ", ".join(teacher.stems)
-            raise UserError(f"model.stems: the teacher has no stem {stem!r}. Choose from: {known}.")
-        indices.append(index)
-    return indices
+    """A run may have stored the name that an earlier version gave the teacher's stem."""
+    outputs = [asked_output(stem, teacher.stems) for stem in student.stems]
+    heads = [output.head for output in outputs if output and not output.is_rest]
+    if len(heads) < len(outputs):
+        check_stems(teacher, student)
+    return heads

@@ -13,8 +13,9 @@ from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.registry import abstract_model, create_model
 from jaxsep.models.weights import arrays_of
 from jaxsep.settings import override, to_dict
-from jaxsep.stems import index_of
+from jaxsep.stems import index_of, meaning
 from jaxsep.training.config import Config
+from jaxsep.training.distillation import check_stems
 from jaxsep.training.state import replicate
 
 logger = logging.getLogger(__name__)
@@ -42,7 +43,12 @@ def adopt_architecture(config: Config, source: ModelConfig | None) -> Config:
             *model.device_fields,
             *model.run_fields,
         }
-        model = override(source, {name: fields[name] for name in own})
+        changes = {name: fields[name] for name in own}
+        if list(map(meaning, changes.get("stems", source.stems))) != list(
+            map(meaning, source.stems)
+        ):
+            changes["rest"] = model.rest  # The source's is the rest of another stem.
+        model = override(source, changes)
     return override(config, {"model": abstract_model(model).config})
 
 
@@ -64,6 +70,8 @@ def first_weights(config: Config, source: Model | None) -> Arrays:
     if source is None:
         return _fresh(config, shapes)
 
+    if config.train.teacher and not config.train.init:
+        check_stems(source.config, model)
     origin, theirs = config.train.init or config.train.teacher, arrays_of(source)
     weights, used = {}, set()
     for name, wanted in shapes.items():
@@ -117,7 +125,7 @@ def _name_in_source(name: str, model: ModelConfig, source: ModelConfig) -> str |
 
 def _may_be_resized(name: str, model: ModelConfig, source: ModelConfig) -> bool:
     """Whether a resizable field, such as the stems, explains another shape."""
-    like_source = override(model, source.values_of(model.resizable_fields))
+    like_source = override(model, source.values_of([*model.resizable_fields, "rest"]))
     before = arrays_of(abstract_model(like_source)).get(name)
     return before is not None and before.shape == arrays_of(abstract_model(source))[name].shape
 

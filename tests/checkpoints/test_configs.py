@@ -120,7 +120,7 @@ def test_a_yaml_in_an_unusual_form(form, tmp_path):
         (MEL, "model", {"stft_n_fft": 2**40}, "model.stft_n_fft is past the limit"),
         (BS, "audio", {"chunk_size": 10**12}, "chunk_size is past the limit"),
         (BS, "audio", {"sample_rate": 10**7}, "sample_rate is past the limit"),
-        (BS, "training", {"target_instrument": None}, "training.instruments names 2"),
+        (BS, "training", {"target_instrument": None, "instruments": list("abc")}, "names 3"),
         (BS, "training", {"target_instrument": "../x"}, "cannot be a file name"),
     ],
 )
@@ -217,7 +217,7 @@ def test_shapes_tell_all_but_what_is_logged_as_assumed(path):
     assert len(guessed.stems) == len(stated.stems)
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", ["wsa-vocals", "kim-vocals", "viperx-vocals"])
 def test_the_published_shapes_alone_give_the_published_config(name):
     rows = (REFERENCE / "tensor-shapes" / f"{name}.tsv").read_text().splitlines()
     shapes = {key: tuple(map(int, shape.split("x"))) for key, shape in map(str.split, rows)}

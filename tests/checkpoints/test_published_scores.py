@@ -7,6 +7,8 @@ from benchmarks import published
 from jaxsep.checkpoints.catalogue import PUBLISHED
 from tests.helpers import ROOT
 
+VOCAL = [name for name, model in PUBLISHED.items() if "vocals" in model.config.stems]
+
 
 @pytest.mark.slow
 def test_a_weak_model_fails_unless_less_is_asked(capsys):
@@ -15,7 +17,7 @@ def test_a_weak_model_fails_unless_less_is_asked(capsys):
     assert published.main(["small", "--least", "1"]) == 0
 
 
-def test_every_published_model_is_tried_and_one_that_cannot_be_fetched_fails(
+def test_every_vocal_model_is_tried_and_one_that_cannot_be_fetched_fails(
     capsys, monkeypatch, tmp_path
 ):
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
@@ -23,7 +25,7 @@ def test_every_published_model_is_tried_and_one_that_cannot_be_fetched_fails(
     monkeypatch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_, **__: None)
     assert published.main([]) == 1
     out, err = capsys.readouterr()
-    for name in PUBLISHED:
+    for name in VOCAL:
         assert f"FAIL  {name}: no vocals score" in out and f"Cannot download {name}" in err
 
 
@@ -33,7 +35,9 @@ def test_each_model_must_exceed_5_db(second, status, monkeypatch):
     assert published.main(["a", "b", "c"]) == status
 
 
-def test_the_workflow_runs_it_with_its_defaults():
+def test_the_workflow_runs_it_on_each_vocal_model():
     workflow = yaml.safe_load((ROOT / ".github/workflows/published.yml").read_text())
     assert workflow[True].keys() == {"workflow_dispatch", "schedule"}  # YAML reads `on` as true.
-    assert workflow["jobs"]["score"]["steps"][-1]["run"] == "python benchmarks/published.py"
+    job = workflow["jobs"]["score"]
+    assert job["strategy"]["matrix"]["model"] == VOCAL
+    assert job["steps"][-1]["run"] == "python benchmarks/published.py ${{ matrix.model }}"

@@ -167,7 +167,7 @@ def test_a_zip_with_a_wrong_member(edit, cause, tmp_path):
         ("final_norm.gamma", None, "missing"),
         ("layers.0.1.layers.0.1.net.4.bias", None, "missing"),
         ("band_split.to_features.0.1.weight", None, "lack"),
-        ("layers.0.0.layers.0.0.to_value_residual_mix.weight", np.ones(2), "no place"),
+        ("layers.0.0.layers.0.0.to_extra.weight", np.ones(2), "no place"),
         ("final_norm.gamma", np.ones(5), "shape (5,)"),
         ("final_norm.gamma", np.ones(4, np.int8), "int8"),
         ("final_norm.gamma", np.array([1, 1, np.nan, 1]), "NaN"),

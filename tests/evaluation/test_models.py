@@ -9,6 +9,7 @@ from jaxsep.checkpoints import runs
 from jaxsep.models.weights import arrays_of, model_from_arrays
 from jaxsep.separation.separator import Separator
 from jaxsep.settings import to_dict
+from tests.checkpoints.helpers import PLAIN, TINY_YAML, edited_yaml
 from tests.evaluation.helpers import FOUR, RATE, noise_stems, run, stored, write_case, write_stems
 from tests.helpers import REFERENCE, snr, tiny_roformer_config
 from tests.models.tiny import random_model
@@ -151,3 +152,47 @@ def test_a_pytorch_checkpoint_with_its_yaml(tmp_path, evaluated):
     separator = jaxsep.load(case / "model.ckpt", case / "config.yaml")
     estimate = separator.separate(sum(stems.values()), RATE)["vocals"]
     assert sdr == pytest.approx(snr(stems["vocals"], estimate), abs=1e-5)
+
+
+def test_other_beside_vocals_is_scored_as_the_instrumental_unless_overruled(
+    tmp_path, data, evaluated, monkeypatch
+):
+    training = {"instruments": ["other", "vocals"], "target_instrument": "other"}
+    yaml = edited_yaml(TINY_YAML, tmp_path / "a.yaml", training=training)
+    # In place of the network, so that the scores are known.
+    monkeypatch.setattr(
+        Separator, "separate", lambda self, mix, *_, **__: {self.stems[0]: 0.75 * mix}
+    )
+    stems = noise_stems(FOUR)
+    mixture = sum(stems.values())
+    for suffix, stem, reference in [
+        ("", "instrumental", mixture - stems["vocals"]),
+        (":stems=other", "other", stems["other"]),
+    ]:
+        scores = evaluated("--ckpt", f"{PLAIN}{suffix}", "--model-config", yaml, *data)
+        expected = snr(reference, 0.75 * mixture)
+        assert scores["tracks"]["a"][stem]["sdr"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_vocal_and_an_instrumental_model_are_compared_stem_by_stem(
+    tmp_path, data, evaluated, capsys
+):
+    vocal = gain_model(tmp_path / "v.safetensors", 0.25, stems=("Vocals",))
+    other = gain_model(tmp_path / "i.safetensors", 0.75, stems=("Instrumental",))
+    scores = evaluated("--ckpt", vocal, other, *data)["others"][0]
+    for stem in ("instrumental", "vocals"):
+        assert scores["retention"][stem]["sdr"] == pytest.approx(100, abs=0.01)
+    assert "instrumental" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("rest", "held", "scored"),
+    [("wet", ("dry", "wet"), "wet"), ("other", ("dry", "other", "bass"), "no_dry")],
+)
+def test_a_named_rest_is_scored_against_all_the_rest(rest, held, scored, tmp_path, evaluated):
+    model = gain_model(tmp_path / "m.safetensors", 0.25, stems=("dry",), rest=rest)
+    scores = evaluated("--ckpt", model, *write_case(tmp_path, {"a": 3}, held)[:2])["summary"]
+    stems = noise_stems(held)
+    mixture = sum(stems.values())
+    expected = snr(mixture - stems["dry"], 0.75 * mixture)
+    assert scores[scored]["sdr"] == pytest.approx(expected, abs=1e-3)

@@ -16,9 +16,12 @@ from jaxsep.errors import UserError
 from jaxsep.models.base import Estimate
 from jaxsep.models.registry import abstract_model, create_model
 from jaxsep.models.weights import arrays_of, model_from_arrays
+from jaxsep.settings import to_dict
 from jaxsep.training import distillation, trainer, transfer
+from jaxsep.training.config import Config
 from jaxsep.training.config_files import apply_settings, load_config
 from jaxsep.training.run import resume
+from tests.checkpoints.helpers import PLAIN, TINY_YAML, edited_yaml
 from tests.helpers import REFERENCE, ROOT, noise, tiny_roformer_config
 from tests.training.helpers import ToyConfig, changed, last_arrays, rows_of
 
@@ -178,3 +181,56 @@ def test_a_pytorch_band_split_teacher_of_four_stems_is_distilled(
     monkeypatch.setattr(trainer, "load_model", lambda *_: other)
     assert main([*command, "--steps", "3"]) == 2
     assert "other weights than train.teacher" in capsys.readouterr().err
+
+
+@pytest.fixture
+def instrumental(tmp_path):
+    """A checkpoint whose YAML calls the instrumental `other`."""
+    training = {"instruments": ["other", "vocals"], "target_instrument": "other"}
+    edited_yaml(TINY_YAML, tmp_path / "inst.yaml", training=training)
+    return str(shutil.copy(PLAIN, tmp_path / "inst.ckpt"))
+
+
+def student_of(spec, *settings):
+    config = apply_settings(changed(load_config("wsa"), train__teacher=spec), settings)
+    teacher = load_model(spec)
+    return transfer.adopt_architecture(config, teacher.config), teacher
+
+
+def test_a_student_of_an_instrumental_model_learns_the_instrumental(instrumental):
+    assert student_of(instrumental)[0].model.stems == ("instrumental",)
+    config, teacher = student_of(instrumental, "model.stems=Accompaniment")
+    distillation.check_stems(teacher.config, config.model)
+    with pytest.raises(UserError, match="no stem 'other'"):
+        transfer.first_weights(*student_of(instrumental, "model.stems=other"))
+
+    config = resume.with_absolute_paths(student_of(f"{instrumental}:stems=other")[0])
+    assert config.model.stems == load_model(config.train.teacher).config.stems == ("other",)
+
+
+def test_the_name_of_the_rest_stays_with_its_stem(instrumental):
+    spec = f"{instrumental}:stems=dry,wet"
+    assert student_of(spec)[0].model.rest == "wet"
+    assert student_of(spec, "model.stems=wet")[0].model.rest is None
+
+
+def test_a_run_that_stored_the_teachers_stem_as_other_resumes(instrumental, caplog):
+    fields = to_dict(student_of(f"{instrumental}:stems=other")[0])
+    fields["model"].pop("rest", None)
+    stored = changed(Config(**fields), train__teacher=instrumental, train__precision=None)
+    config = resume.continuing(stored, changed(load_config("wsa"), train__teacher=instrumental), "")
+    assert config.model == stored.model
+    teacher = distillation.teacher_config(load_model(instrumental).config, config.model)
+    assert (teacher.stems, config.model.stems) == (("instrumental",), ("other",))
+    assert "stands for this run's 'other'" in caplog.text
+
+
+@pytest.mark.parametrize("yamls", [["config_m.yaml"], ["a.yaml", "b.yaml"]])
+def test_a_run_whose_teacher_had_no_yaml_gets_that_teacher_again(yamls, tmp_path):
+    spec = str(shutil.copy(PLAIN, tmp_path / "m.ckpt"))
+    config, guessed = student_of(spec)
+    for hop, name in enumerate(yamls, 2):
+        edited_yaml(TINY_YAML, tmp_path / name, model={"stft_hop_length": hop})
+    assert distillation.resumed_teacher(spec, None, config.model).config == guessed.config
+    with pytest.raises(UserError, match=r"hop|several"):
+        distillation.resumed_teacher(spec, None, dataclasses.replace(config.model, hop=7))

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from jaxsep.checkpoints.load import Spec, resolve
 from jaxsep.checkpoints.safetensors_file import write_safetensors
-from jaxsep.checkpoints.torch.importer import yaml_beside
 from jaxsep.checkpoints.torch.msst_config import yaml_of
 from jaxsep.checkpoints.torch.roformer_names import to_torch
 from jaxsep.checkpoints.torch.writer import write_torch
+from jaxsep.checkpoints.torch.yaml_search import yaml_beside, yaml_in_use
 from jaxsep.errors import UserError
 from jaxsep.files import atomic_path, check_local
 from jaxsep.models.base import Model
@@ -28,7 +28,7 @@ def check_output(
     source, yaml = resolve(spec, config)
     inputs = [yaml if isinstance(yaml, Path) else None]
     if isinstance(source, Path):
-        inputs += [source, *yaml_beside(source)]
+        inputs += [source, *yaml_beside(source), None if yaml else yaml_in_use(source)]
     if os.path.isdir(output):
         raise UserError(f"{output} is a folder. Name a file, such as model.safetensors.")
     if output.suffix.lower() in (".yaml", ".yml"):

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 from jaxsep.checkpoints.limits import MAX_FFT
@@ -10,36 +11,39 @@ from jaxsep.checkpoints.torch.msst_config import (
     COMMON_RATES,
     PUBLISHED_CHUNK_SECONDS,
     PUBLISHED_WINDOW,
-    assumed_stems,
     config_from_options,
     features_of,
     try_mel_bands,
 )
 from jaxsep.checkpoints.torch.msst_options import parse_options
+from jaxsep.checkpoints.torch.msst_stems import assumed_stems
 from jaxsep.errors import UserError
 from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.stems import assign_names
 
 logger = logging.getLogger(__name__)
 
 _FFT_SIZES = [n for odd in (1, 3, 5, 25) for k in range(4, 17) if (n := odd << k) <= MAX_FFT]
 
 
-def guess_config(layout: Layout, name: str) -> RoFormerConfig:
+def guess_config(layout: Layout, name: str, names: Sequence[str] | None = None) -> RoFormerConfig:
     """Takes what shapes tell, and the published models' values for the rest, which it logs."""
     section = layout.options | (_mel_bands(layout) if layout.mel else _fixed_bands(layout))
     n_fft = section["stft_n_fft"]
     hop = 441 if n_fft == 2048 else n_fft // 4
     section |= {"stft_win_length": n_fft, "stft_hop_length": hop}
     options = parse_options(section | {"attn_dropout": 0, "ff_dropout": 0}, layout.mel)
+    stems, rest = assign_names(names or assumed_stems(options.num_stems), options.num_stems)
     config = config_from_options(
         options,
-        stems=assumed_stems(options.num_stems),
+        stems=stems,
+        rest=rest,
         sample_rate=options.sample_rate,
         chunk_size=PUBLISHED_CHUNK_SECONDS * options.sample_rate,
         window=PUBLISHED_WINDOW if layout.sinks else None,
         sinks=layout.sinks,
     )
-    logger.warning("%s has no YAML. %s", name, _account(config, layout.mel))
+    logger.warning("%s has no YAML. %s", name, _account(config, layout.mel, bool(names)))
     return config
 
 
@@ -64,14 +68,14 @@ def _fixed_bands(layout: Layout) -> dict[str, Any]:
     return {"stereo": stereo, "freqs_per_bands": widths, "stft_n_fft": 2 * (sum(widths) - 1)}
 
 
-def _account(config: RoFormerConfig, mel: bool) -> str:
+def _account(config: RoFormerConfig, mel: bool, is_named: bool) -> str:
     seen = [
         f"a {'stereo' if config.channels == 2 else 'mono'} "
         f"{'Mel-Band' if mel else 'Band-Split'} RoFormer",
         f"FFT {config.n_fft}",
     ]
     assumed = [
-        f"stems {' / '.join(config.stems)}",
+        *([] if is_named else [f"stems {' / '.join(config.stems)}"]),
         f"hop {config.hop}",
         f"{PUBLISHED_CHUNK_SECONDS} s chunks",
         "a full-length unnormalised STFT window",

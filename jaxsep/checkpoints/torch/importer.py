@@ -1,7 +1,6 @@
 """A PyTorch RoFormer as one of ours: its weights, and the YAML that goes with them."""
 
-import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -10,63 +9,38 @@ import numpy as np
 from jaxsep.checkpoints.model_file import ModelFile, about
 from jaxsep.checkpoints.tensors import OnDemand, StoredTensor
 from jaxsep.checkpoints.torch.guess import guess_config
-from jaxsep.checkpoints.torch.layout import Layout, layout_of
-from jaxsep.checkpoints.torch.msst_config import Mismatch, config_from_yaml
+from jaxsep.checkpoints.torch.msst_config import config_from_yaml
 from jaxsep.checkpoints.torch.roformer_names import from_torch, torch_shapes
 from jaxsep.checkpoints.torch.safe_yaml import read_yaml
+from jaxsep.checkpoints.torch.yaml_search import find_yaml, layout_in
+from jaxsep.checkpoints.torch.yaml_search import yaml_beside as yaml_beside
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model
 from jaxsep.models.roformer.config import RoFormerConfig
-
-logger = logging.getLogger(__name__)
 
 
 def import_model(file: ModelFile, config: RoFormerConfig | Path | None) -> Model:
     """`config` is the model's own, or its YAML. Without it, one is looked for, or else guessed."""
     if not isinstance(config, RoFormerConfig):
-        with about(file.path):
-            layout = layout_of({name: tensor.shape for name, tensor in file.tensors.items()})
-        config = _from_yaml(config, layout) if config else _find_config(file.path, layout)
+        config = find_config(file, config)
     with about(file.path):
         _check_shapes(file.tensors, config)
         return from_torch(config, OnDemand(file.tensors, lambda name: _read(file.tensors, name)))
 
 
-def yaml_beside(path: Path) -> tuple[Path | None, Path | None]:
-    """The YAML of the checkpoint's own name, and the folder's config.yaml, in any letter case."""
-    try:
-        files = sorted(file for file in path.parent.iterdir() if file.suffix[1:2] in ("y", "Y"))
-    except OSError:
-        files = []
+def find_config(
+    file: ModelFile, yaml: Path | None, names: Sequence[str] | None = None, *, search: bool = True
+) -> RoFormerConfig:
+    """The config from `yaml`, else from the YAML that `yaml_search` finds, else a guess.
 
-    def named(*stems: str) -> Path | None:
-        names = [stem + suffix for stem in stems for suffix in (".yaml", ".yml")]
-        exact = [path.with_name(name) for name in names if path.with_name(name) in files]
-        alike = [file for name in names for file in files if file.name.lower() == name.lower()]
-        return next((file for file in exact + alike if file != path), None)
-
-    return named(path.stem, path.name), named("config")
-
-
-def _find_config(path: Path, layout: Layout) -> RoFormerConfig:
-    own, shared = yaml_beside(path)
-    if found := own or shared:
-        try:
-            config = _from_yaml(found, layout)
-        except Mismatch as error:
-            if own:
-                raise
-            logger.warning("Not using %s", error)
-        else:
-            logger.info("Using %s with %s.", found, path.name)
-            return config
-    with about(path):
-        return guess_config(layout, path.name)
-
-
-def _from_yaml(path: Path, layout: Layout) -> RoFormerConfig:
-    with about(path):
-        return config_from_yaml(read_yaml(path), layout)
+    `names` overrule what those call the stems.
+    """
+    layout = layout_in(file)
+    if yaml := yaml or find_yaml(file.path, layout, search=search):
+        with about(yaml):
+            return config_from_yaml(read_yaml(yaml), layout, names)
+    with about(file.path):
+        return guess_config(layout, file.path.name, names)
 
 
 def _check_shapes(tensors: Mapping[str, StoredTensor], config: RoFormerConfig) -> None:

@@ -2,12 +2,32 @@
 
 import collections
 import dataclasses
+import enum
 import re
 from collections.abc import Iterable, Mapping
 
 from jaxsep.checkpoints.limits import check_size
 from jaxsep.checkpoints.tensors import Shape
 from jaxsep.errors import UserError
+
+
+class Variant(enum.Enum):
+    """A kind of RoFormer that we do not implement: its name, and what its tensors' names hold."""
+
+    POPE = "PoPE", r"pope_embed"
+    HYPER_CONNECTIONS = "hyper-connections", r"\.(static|dynamic)_alpha"
+    VALUE_RESIDUAL = "value residual learning", r"to_value_residual_mix"
+    SHARED_BIASES = "shared biases", r"^linear_\d+_bias_0|shared_(qkv|out)_bias|to_qkv\.bias"
+    HYPERACE = "HyperACE", r"\.segm\.|hyperace"
+    FNO = "FNO (Fourier neural operator) heads", r"fno_blocks"
+    LORA = "LoRA weights", r"\.lora_"
+
+    @property
+    def refusal(self) -> str:
+        remedy = "Run it with its author's code, or choose one from `jaxsep models`."
+        if self is Variant.LORA:
+            remedy = "Merge them into the base model's, and save that without them."
+        return f"this RoFormer uses {self.value[0]}, which jaxsep does not implement. {remedy}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +42,10 @@ class Layout:
 
 def layout_of(shapes: Mapping[str, Shape]) -> Layout:
     """Reads a few tensors only. The import checks every one against the result."""
+    if any(re.search(r"band_split\.|mask_estimators\.|to_qkv\.", name) for name in shapes):
+        for variant in Variant:
+            if any(map(re.compile(variant.value[1]).search, shapes)):
+                raise UserError(variant.refusal)
     if not any(name.startswith("band_split.to_features.") for name in shapes):
         raise UserError(
             f"these are not a RoFormer's weights (the first is {next(iter(shapes), 'missing')}). "

@@ -1,8 +1,7 @@
 """From a community YAML to our config, checked against the weights, and back."""
 
 import logging
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import yaml
@@ -17,18 +16,21 @@ from jaxsep.checkpoints.torch.msst_options import (
     check_supported,
     parse_options,
 )
+from jaxsep.checkpoints.torch.msst_stems import assumed_stems as assumed_stems
+from jaxsep.checkpoints.torch.msst_stems import stem_names
 from jaxsep.errors import UserError
 from jaxsep.models.roformer.bands import bands_of, fixed_bands, mel_bands
 from jaxsep.models.roformer.config import Band, RoFormerConfig
 from jaxsep.settings import settings
+from jaxsep.stems import assign_names
 
 logger = logging.getLogger(__name__)
 
 PUBLISHED_WINDOW = 10
 PUBLISHED_CHUNK_SECONDS = 8
 COMMON_RATES = (44100, 48000, 16000, 22050, 32000, 24000, 8000, 11025, 88200, 96000)
-# A section of our own, because msst refuses what it does not know under `model:`.
-_WSA = "windowed_sink_attention"
+# Sections of our own, because msst refuses what it does not know under `model:`.
+_WSA, _OURS = "windowed_sink_attention", "jaxsep"
 _KINDS = {True: "Mel-Band", False: "Band-Split (BS)"}
 
 
@@ -45,9 +47,11 @@ class _Surroundings:
     instruments: tuple[str, ...] | None
     target_instrument: str | None
     window: NonNegativeInt | None
+    stems: tuple[str, ...] | None
 
 
-def config_from_yaml(document: Any, layout: Layout) -> RoFormerConfig:
+def fitting_options(document: Any, layout: Layout) -> Options:
+    """The YAML's `model:` section. Raises `Mismatch` unless it gives the shapes of the weights."""
     if not isinstance(document, dict) or not (section := _section(document, "model")):
         raise Mismatch("it has no `model:` section. Name the YAML that came with the weights.")
     if (telling := "freqs_per_bands" if layout.mel else "num_bands") in section:
@@ -59,7 +63,18 @@ def config_from_yaml(document: Any, layout: Layout) -> RoFormerConfig:
         raise _mismatch("model.dim and model.depth are missing, so it describes no RoFormer")
     options = parse_options(section, layout.mel)
     _check_fit(options, section, layout)
-    check_supported(section)
+    return options
+
+
+def config_from_yaml(
+    document: Any,
+    layout: Layout,
+    names: Sequence[str] | None = None,
+    warn: Callable[[str], None] = logger.warning,
+) -> RoFormerConfig:
+    """`names` overrule the YAML's for the stems. `warn` is told what had to be assumed."""
+    options = fitting_options(document, layout)
+    check_supported(_section(document, "model"))
     audio, training = _section(document, "audio"), _section(document, "training")
     rest = _Surroundings(
         sample_rate=audio.get("sample_rate"),
@@ -67,15 +82,24 @@ def config_from_yaml(document: Any, layout: Layout) -> RoFormerConfig:
         instruments=training.get("instruments"),
         target_instrument=training.get("target_instrument"),
         window=_section(document, _WSA).get("window"),
+        stems=_section(document, _OURS).get("stems"),
     )
     window = rest.window
     if layout.sinks and "window" not in _section(document, _WSA):
         window = PUBLISHED_WINDOW
-        logger.warning("The weights have sinks, but the YAML no window. Assumed %d.", window)
+        warn(f"The weights have sinks, but the YAML no window. Assumed {window}.")
     rate = rest.sample_rate or options.sample_rate
+    heads = options.num_stems
+    names = (
+        names
+        or rest.stems
+        or stem_names(rest.instruments or (), rest.target_instrument, heads, warn)
+    )
+    stems, rest_called = assign_names(names, heads)
     return config_from_options(
         options,
-        stems=_stems(rest, options.num_stems),
+        stems=stems,
+        rest=rest_called,
         sample_rate=rate,
         chunk_size=rest.chunk_size or PUBLISHED_CHUNK_SECONDS * rate,
         window=window,
@@ -103,11 +127,6 @@ def features_of(bands: tuple[Band, ...], channels: int) -> tuple[int, ...]:
     return tuple(2 * channels * (stop - start) for start, stop in bands)
 
 
-def assumed_stems(count: int) -> tuple[str, ...]:
-    """One stem is nearly always the vocals. The order of several differs from model to model."""
-    return ("vocals",) if count == 1 else tuple(f"stem{n + 1}" for n in range(count))
-
-
 def yaml_of(config: RoFormerConfig) -> str:
     """The YAML from which msst builds this model."""
     if config.channels > 2:
@@ -116,6 +135,8 @@ def yaml_of(config: RoFormerConfig) -> str:
     model["stft_win_length"] = config.win_length or config.n_fft
     model |= {"stereo": config.channels == 2, "num_stems": len(config.stems)}
     model |= _mel_section(config) if config.norm == "each" else _band_split_section(config)
+    target = config.stems[0] if len(config.stems) == 1 else None
+    names = (target, config.rest) if target and config.rest else config.stems
     document: dict[str, Any] = {
         "audio": {
             "chunk_size": config.chunk_size,
@@ -123,14 +144,13 @@ def yaml_of(config: RoFormerConfig) -> str:
             "sample_rate": config.sample_rate,
         },
         "model": model,
-        "training": {
-            "instruments": list(config.stems),
-            "target_instrument": config.stems[0] if len(config.stems) == 1 else None,
-        },
+        "training": {"instruments": list(names), "target_instrument": target},
         "inference": {"batch_size": 1, "num_overlap": 2},
     }
     if config.window is not None or config.sinks:
         document[_WSA] = {"window": config.window}
+    if stem_names(names, target, len(config.stems), lambda warning: None) != names:
+        document[_OURS] = {"stems": list(names)}
     return yaml.dump(document, sort_keys=False)
 
 
@@ -191,28 +211,6 @@ def _check_fit(options: Options, section: Mapping[Any, Any], layout: Layout) -> 
 
 def _mismatch(cause: str) -> Mismatch:
     return Mismatch(f"{cause}. Correct it, or name the YAML that came with the weights.")
-
-
-def _stems(rest: _Surroundings, count: int) -> tuple[str, ...]:
-    stems = rest.instruments
-    if target := rest.target_instrument:  # Under its listed spelling, if it has one.
-        stems = (next((stem for stem in stems or () if _loose(stem) == _loose(target)), target),)
-    if not stems:
-        stems = assumed_stems(count)
-        logger.warning("The YAML has no training.instruments. Assumed %s.", ", ".join(stems))
-    if len(stems) != count:
-        key = "target_instrument" if rest.target_instrument else "instruments"
-        raise UserError(
-            f"training.{key} names {len(stems)}, but the weights have {count} stem(s). Name a "
-            "single stem in training.target_instrument, or several in training.instruments."
-        )
-    if any("\ufffd" in stem for stem in stems):
-        raise UserError("a stem's name is in an unknown encoding. Save the file as UTF-8.")
-    return stems
-
-
-def _loose(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold().strip(". ")
 
 
 def _section(document: Mapping[Any, Any], name: str) -> Mapping[Any, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import NonNegativeInt, PositiveInt
 
 from jaxsep.checkpoints.limits import check_size
+from jaxsep.checkpoints.torch.layout import Variant
 from jaxsep.errors import UserError, suggestion
 from jaxsep.models.roformer.bands import BAND_SPLIT_WIDTHS, fixed_bands, mel_bands
 from jaxsep.models.roformer.config import Band
@@ -25,13 +26,13 @@ _HARMLESS = {
     "sage_attention",
     "use_torch_checkpoint",
 }
-# These we can honour only at the values that switch them off.
-_ONLY = {
-    "num_residual_streams": (1,),
-    "stft_window_fn": (None, "torch.hann_window"),
-    "use_pope": (False,),
-    "use_shared_bias": (False,),
-    "use_value_residual_learning": (False,),
+_HANN = (None, "torch.hann_window")
+# Options that choose a variant of the RoFormer, with the value that switches it off.
+_SWITCHES = {
+    "num_residual_streams": (1, Variant.HYPER_CONNECTIONS),
+    "use_pope": (False, Variant.POPE),
+    "use_shared_bias": (False, Variant.SHARED_BIASES),
+    "use_value_residual_learning": (False, Variant.VALUE_RESIDUAL),
 }
 # Options that are fields of our config under another name, or the same one.
 FIELDS = {
@@ -138,9 +139,13 @@ def check_supported(section: Mapping[Any, Any]) -> None:
     """Refuses, by name, an option that could change the result and that we do not implement."""
     known = _names(MelOptions) | _names(BandSplitOptions) | _HARMLESS
     for key, value in section.items():
-        if key in _ONLY:
-            if value not in _ONLY[key]:
-                raise UserError(f"model.{key}: only {_ONLY[key][-1]} is supported.")
+        if key in _SWITCHES:
+            off, variant = _SWITCHES[key]
+            if value != off:
+                raise UserError(f"model.{key}: {variant.refusal}")
+        elif key == "stft_window_fn":
+            if value not in _HANN:
+                raise UserError(f"model.{key}: only {_HANN[-1]} is supported.")
         elif key not in known:
             hint = suggestion(str(key), known)
             hint = hint if hint.endswith("?") else "Remove it if you know that it does not."
