@@ -1,9 +1,12 @@
 """Frozen, validated dataclasses, and their way to and from plain dictionaries."""
 
 import dataclasses
+import decimal
+import difflib
 import functools
-from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar, dataclass_transform
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, TypeVar, dataclass_transform, get_args, get_origin
 
 import pydantic
 
@@ -26,6 +29,9 @@ def settings(cls: type[T]) -> type[T]:
     """
     cls._known_fields_only = pydantic.model_validator(mode="before")(  # type: ignore[attr-defined]
         classmethod(_known_fields_only)  # type: ignore[arg-type]
+    )
+    cls._exponents_read = pydantic.field_validator("*", mode="before")(  # type: ignore[attr-defined]
+        classmethod(_exponents_read)  # type: ignore[arg-type]
     )
     config = pydantic.ConfigDict(allow_inf_nan=False)
     made: Any = pydantic.dataclasses.dataclass(cls, frozen=True, kw_only=True, config=config)
@@ -62,20 +68,79 @@ def override(config: T, changes: Mapping[str, Any]) -> T:
         changes: The new values, each under a dotted path such as "train.batch_size".
     """
     fields = to_dict(config)
-    for path, value in changes.items():
-        *groups, name = path.split(".")
-        group = fields
-        for part in groups:
-            if not isinstance(group.get(part), dict):
-                nested = [key for key, child in group.items() if isinstance(child, dict)]
-                hint = f" {suggestion(part, nested)}" if nested else ""
-                raise UserError(f"{path}: there is no group of fields called {part!r}.{hint}")
-            group = group[part]
-        group[name] = value
-    changed = type(config)(**fields)
+    try:
+        for path, value in changes.items():
+            _group_of(fields, path)[path.rpartition(".")[2]] = value
+        changed = type(config)(**fields)
+    except UserError:
+        _check_paths(to_dict(config), changes)
+        raise
     if hook := getattr(changed, "_after_override", None):
         hook(changes)
     return changed
+
+
+def leaves(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The dotted path and the value of each field in what `to_dict` gives."""
+    for name, value in fields.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _group_of(fields: dict[str, Any], path: str) -> dict[str, Any]:
+    for part in path.split(".")[:-1]:
+        if not isinstance(fields.get(part), dict):
+            nested = [key for key, child in fields.items() if isinstance(child, dict)]
+            hint = f" {suggestion(part, nested)}" if nested else ""
+            raise UserError(f"{path}: there is no group of fields called {part!r}.{hint}")
+        fields = fields[part]
+    return fields
+
+
+def _check_paths(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    """Explains a field that is looked for in the wrong group, or a value given to a whole group."""
+    values = dict(leaves(fields))
+    known = {path.rsplit(".", up)[0] for path in values for up in range(path.count(".") + 1)}
+    for path, value in changes.items():
+        inside = [name for name in values if name.startswith(f"{path}.")]
+        if inside and not isinstance(value, Mapping) and not dataclasses.is_dataclass(value):
+            raise UserError(
+                f"{path} is a group of fields, and cannot be {value!r}. "
+                f"Set one of them, as in {inside[0]}={values[inside[0]]}."
+            ) from None
+        group, _, name = path.rpartition(".")
+        if path in known or (group in known and not _elsewhere(name, known)):
+            continue
+        if not group:
+            names = {place.rpartition(".")[2] for place in known}
+            name = next(iter(difflib.get_close_matches(name.lower(), names, 1)), name)
+        if places := _elsewhere(path, known) or _elsewhere(name, known):
+            offer = " or ".join(map(repr, places))
+            raise UserError(f"unknown field {path!r}. Did you mean {offer}?") from None
+
+
+def _elsewhere(ending: str, known: set[str]) -> list[str]:
+    return sorted(path for path in known if f".{path}".endswith(f".{ending}"))
+
+
+def _exponents_read(cls: Any, value: Any, info: pydantic.ValidationInfo) -> Any:
+    """Pydantic takes the text 1e5 for a float only, and not for a whole number."""
+    if not _holds_whole_numbers(cls.__pydantic_fields__[info.field_name].annotation):
+        return value
+    if isinstance(value, list | tuple):
+        return [_exponents_read(cls, item, info) for item in value]
+    if isinstance(value, str) and re.fullmatch(r"[+-]?\d+\.?\d*[eE]\+?\d\d?", value.strip()):
+        number = decimal.Decimal(value)
+        return int(number) if number == int(number) else value
+    return value
+
+
+def _holds_whole_numbers(kind: Any) -> bool:
+    parts = get_args(kind)[:1] if get_origin(kind) is Annotated else get_args(kind)
+    parts = tuple(part for part in parts if part not in (type(None), ...))
+    return all(map(_holds_whole_numbers, parts)) if parts else kind is int
 
 
 def _known_fields_only(cls: Any, given: Any) -> Any:
@@ -94,6 +159,10 @@ def _explain(error: pydantic.ValidationError) -> str:
         what = str(first["ctx"]["error"])
     elif first["type"] == "missing":
         what = "a value is required."
+    elif first["type"] in ("int_parsing", "int_from_float"):
+        what = f"write a whole number, such as 100 or 1e5, not {first['input']!r}."
+    elif first["type"] == "dataclass_type":
+        what = f"give a {first['ctx']['class_name']} or its fields, not {first['input']!r}."
     else:
         what = f"{first['msg'][0].lower()}{first['msg'][1:]}, not {first['input']!r}."
     return f"{where}: {what}" if where else what

@@ -8,8 +8,10 @@ The best checkpoint is the one that the latest names, so one atomic save moves b
 """
 
 import contextlib
+import errno
 import hashlib
 import json
+import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -31,6 +33,8 @@ FORMAT, VERSION = "jaxsep-run", 1
 CONFIG, CHECKPOINTS = "config.json", "checkpoints"
 # A bucket cannot rename a folder, so there Orbax writes in place, and this file last.
 _COMMITTED = "commit_success.txt"
+_STEP = r"(?:0|[1-9][0-9]*)"
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 def is_run(path: PathLike) -> bool:
@@ -77,10 +81,13 @@ def write_whole(path: epath.Path, text: str) -> None:
 
 
 def checkpoint_steps(path: PathLike) -> list[int]:
-    """The steps whose checkpoints are complete, in order."""
-    folder = epath.Path(path, CHECKPOINTS)
+    """The steps whose checkpoints are complete, in order. A user's copies do not count."""
     with buckets.explained(path):
-        return sorted(ocp.utils.checkpoint_steps(folder))
+        return sorted(
+            int(folder.name)
+            for folder in _entries(path, _STEP)
+            if _is_complete(folder) and not _is_copy(folder)
+        )
 
 
 def read_progress(path: PathLike, step: int) -> dict[str, Any]:
@@ -139,6 +146,8 @@ class CheckpointWriter:
         with self._writing():
             (self._path / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
             self._prune()
+        self._quiet = _NoOrbaxTracebacks()
+        logging.getLogger("absl").addFilter(self._quiet)
 
     def save(
         self, step: int, items: Mapping[str, Mapping[str, Any]], progress: Mapping[str, Any]
@@ -151,21 +160,32 @@ class CheckpointWriter:
             composite = ocp.args.Composite(progress=ocp.args.JsonSave(progress), **args)
             self._checkpointer.save(_checkpoint(self._path, step), args=composite)
 
-    def close(self) -> None:
-        """Waits for the last save."""
+    def check(self) -> None:
+        """Raises if the save in the background has failed. It does not wait."""
         with self._writing():
-            self._checkpointer.close()
+            self._checkpointer.check_for_errors()
+
+    def close(self) -> None:
+        """Waits for the last save. What a failed one wrote is removed, if the disk allows."""
+        try:
+            with self._writing():
+                self._checkpointer.close()
+        except UserError:
+            if not is_remote(self._path):
+                with contextlib.suppress(OSError, UserError):
+                    self._prune()
+            raise
+        finally:
+            logging.getLogger("absl").removeFilter(self._quiet)
+        with self._writing():
             self._prune()
 
     def _prune(self) -> None:
         """Removes old checkpoints, and what a killed save left behind."""
         steps = checkpoint_steps(self._path)
         kept = {*steps[-self._keep :], _chosen_step(self._path)} if steps else set()
-        parent = self._path / CHECKPOINTS
-        # In a bucket, a folder exists only while it holds something.
-        for folder in parent.iterdir() if parent.exists() else ():
-            ours = re.fullmatch(r"\d+(\.orbax-checkpoint-tmp.*)?", folder.name)
-            if ours and folder.name not in map(str, kept):
+        for folder in _entries(self._path, rf"{_STEP}(\.orbax-checkpoint-tmp.*)?"):
+            if folder.name not in map(str, kept) and folder.is_dir() and not _is_copy(folder):
                 if is_remote(folder):  # So that a half-removed checkpoint does not count.
                     (folder / _COMMITTED).unlink(missing_ok=True)
                 folder.rmtree(missing_ok=True)
@@ -178,10 +198,41 @@ class CheckpointWriter:
         except UserError:
             raise
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+            causes = [text for text in map(os.strerror, _DISK_FAULTS) if text in str(error)]
+            remedy = (
+                "your access to it" if is_remote(self._path) else "its free space and permissions"
+            )
             raise UserError(
-                f"Cannot save a checkpoint in {self._path} ({_gist(error)}). "
-                "Check its free space and permissions, then run the same command again."
+                f"Cannot save a checkpoint in {self._path} ({(causes or [_gist(error)])[0]}). "
+                f"Check {remedy}, then run the same command again."
             ) from error
+
+
+class _NoOrbaxTracebacks(logging.Filter):
+    """Each of Orbax's threads logs the traceback of an error that we then report once."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        return not (record.exc_info and "orbax" in record.pathname)
+
+
+def _entries(path: PathLike, pattern: str) -> list[epath.Path]:
+    parent = epath.Path(path, CHECKPOINTS)
+    # In a bucket, a folder exists only while it holds something.
+    found = parent.iterdir() if parent.exists() else ()
+    return [entry for entry in found if re.fullmatch(pattern, entry.name)]
+
+
+def _is_complete(folder: epath.Path) -> bool:
+    return folder.is_dir() and ocp.utils.is_checkpoint_finalized(folder)
+
+
+def _is_copy(folder: epath.Path) -> bool:
+    """Whether a folder with a number for a name, such as a date, holds some other step."""
+    try:
+        step = json.loads((folder / "progress" / "metadata").read_bytes())["step"]
+    except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
+        return False
+    return folder.name.isdecimal() and int(folder.name) != step
 
 
 def _checkpoint(path: PathLike, step: int) -> epath.Path:

@@ -2,6 +2,8 @@
 
 import argparse
 
+from jaxsep.cli.scoring import add_fold_argument
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help="anything that `jaxsep train --data` takes")
@@ -10,20 +12,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--layout",
-        choices=("auto", "songs", "stems"),
+        choices=("auto", "songs", "stems", "multitrack"),
         default="auto",
-        help="whether each subfolder of DATA is a song or a stem (default: tell by the names)",
+        help="SONG/STEM.wav, STEM/SONG.wav or SONG/STEM/*.wav (default: tell by the names)",
     )
+    add_fold_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxsep.cli import console
     from jaxsep.data.layouts import find_tracks
 
-    found = find_tracks(args.data, args.layout)
+    found = find_tracks(args.data, args.layout, fold=getattr(args, "fold", None) or ())
     for reason in found.skipped:
         console.err.print(f"Skipped: {reason}")
-    tracks = [track for split in found.splits.values() for track in split]
+    for line in [*found.notes, *(f"warning: {warning}" for warning in found.warnings or ())]:
+        console.err.print(line)
+    tracks = found.tracks
 
     from jaxsep.data.prepare import prepare
 

@@ -1,4 +1,4 @@
-"""What `jaxsep eval` and `jaxsep attention` share."""
+"""What `jaxsep eval` and `jaxsep attention` share, and the options of all who read data."""
 
 from __future__ import annotations
 
@@ -16,14 +16,40 @@ if TYPE_CHECKING:
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("tracks").add_argument
-    add("--data", metavar="DIR|demo", help="the data set (default: the run's own)")
-    add("--split", type=str.lower, metavar="NAME", help="train, valid or test (default: test)")
+    group = parser.add_argument_group("tracks")
+    add = group.add_argument
+    add("--data", nargs="+", metavar="DIR|demo", help="the data sets (default: the run's own)")
+    add(
+        "--split",
+        type=str.lower,
+        metavar="NAME",
+        help="train, valid or test (default: test, or else valid)",
+    )
     add("--limit", type=positive, metavar="N", help="only N tracks, spread evenly over the split")
     add(
         "--mir1k-split",
         metavar="NAME",
         help="singers, random or tammy (default: the run's own, else singers)",
+    )
+    add_stem_arguments(group)
+
+
+def add_stem_arguments(parser: argparse._ActionsContainer) -> None:
+    add_fold_argument(parser)
+    parser.add_argument(
+        "--literal-other",
+        action="store_true",
+        default=None,
+        help="`other` beside `vocals` alone is a stem like drums, and not the instrumental",
+    )
+
+
+def add_fold_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--fold",
+        type=lambda text: [stem.strip() for stem in text.split(",") if stem.strip()],
+        metavar="A,B",
+        help="keep these stems of the data, and sum the rest into `other`: vocals,drums,bass",
     )
 
 
@@ -31,7 +57,13 @@ def chosen_tracks(args: argparse.Namespace, models: list[str]) -> Selection:
     from jaxsep.evaluation.protocols import select_tracks
 
     return select_tracks(
-        models, root=args.data, split=args.split, limit=args.limit, mir1k_split=args.mir1k_split
+        models,
+        root=args.data,
+        split=args.split,
+        limit=args.limit,
+        mir1k_split=args.mir1k_split,
+        fold=getattr(args, "fold", None),
+        literal_other=getattr(args, "literal_other", None),
     )
 
 

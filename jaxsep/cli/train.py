@@ -5,9 +5,13 @@ import contextlib
 import logging
 from collections.abc import Callable, Iterator
 
+from jaxsep.cli.scoring import add_stem_arguments
+
 # Each of these options is short for one `--set`.
 _FIELDS = {
-    "data": "data.root",
+    "valid": "data.valid_root",
+    "fold": "data.fold",
+    "literal_other": "data.literal_other",
     "steps": "train.steps",
     "teacher": "train.teacher",
     "teacher_config": "train.teacher_config",
@@ -25,13 +29,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CONFIG[:VARIANT]",
         help="a config file, or the name of one of ours: configs/wsa.py, mel_roformer:small",
     )
-    add("--data", metavar="DIR|demo", help="the data set; its layout is found by itself")
+    add("--data", nargs="+", metavar="DIR|demo", help="the data sets; layouts are found by name")
+    add("--valid", metavar="DIR", help="the songs to validate on (default: some of --data)")
+    add_stem_arguments(parser)
     add(
         "--workdir",
         metavar="DIR",
         help="a folder or gs:// path; the same command resumes (default: runs/CONFIG[-VARIANT])",
     )
-    add("--steps", type=int, metavar="N", help="the step to train up to")
+    add("--steps", metavar="N", help="the step to train up to")
     add("--teacher", metavar="MODEL", help="the model to distil")
     add("--teacher-config", metavar="YAML", help="a PyTorch teacher's config, if not beside it")
     add("--init", metavar="MODEL", help="the model whose architecture and weights to start from")
@@ -67,7 +73,10 @@ def run(args: argparse.Namespace) -> int:
     from jaxsep.training.trainer import train
 
     cluster.initialize(args.coordinator, args.num_processes, args.process_id)
-    given = {field: getattr(args, name) for name, field in _FIELDS.items()}
+    given = {field: getattr(args, name, None) for name, field in _FIELDS.items()}
+    if args.data:
+        root, *more = [args.data] if isinstance(args.data, str) else args.data
+        given |= {"data.root": root, "data.more_roots": more}
     config = config_files.load_config(args.config)
     config = override(config, {name: value for name, value in given.items() if value is not None})
     config = config_files.apply_settings(config, args.set)

@@ -13,6 +13,12 @@ Decibels = Annotated[float, Field(ge=0, le=40)]
 class AugmentConfig:
     """Random changes to training examples. A probability of zero turns a change off."""
 
+    together: bool = False
+    """Keeps a song's stems together, for pairs such as a dry sound and its reverb.
+
+    All get the same crop, speed, level, polarity, sides, pan and equaliser. Nothing is remixed or
+    muted, and `treble`, `reverb`, `drive` and `chorus` are off.
+    """
     remix: Probability = 0.5
     """The share of examples whose stems come from different songs and moments."""
     gain_db: Decibels = 6.0
@@ -59,10 +65,18 @@ class DataConfig:
 
     root: str | None = None
     """What `--data` sets: a folder, a CSV list, a `.stem.mp4` file, prepared shards or `demo`."""
+    more_roots: tuple[str, ...] = ()
+    """The other values of `--data`. Each is divided by itself, and its tracks join `root`'s."""
+    valid_root: str | None = None
+    """What `--valid` sets: the data to validate on, in place of held-out songs."""
     extra_roots: tuple[tuple[str, PositiveFloat], ...] = ()
     """More training data, as (root, weight) pairs. `root` has weight 1, and alone is tested on."""
-    layout: Literal["auto", "songs", "stems"] = "auto"
-    """Whether each subfolder is a song or a stem, for when their names do not tell."""
+    layout: Literal["auto", "songs", "stems", "multitrack"] = "auto"
+    """For when names do not tell: `SONG/STEM.wav`, `STEM/SONG.wav` or `SONG/STEM/*.wav`."""
+    fold: tuple[str, ...] = ()
+    """The stems to keep apart. All others are summed into `other`. Empty keeps every stem."""
+    literal_other: bool = False
+    """Whether `other` is a stem like `drums` even beside `vocals` alone, not the instrumental."""
 
     mir1k_split: Literal["singers", "random", "tammy"] = "singers"
     """How MIR-1K is divided.
@@ -92,3 +106,8 @@ class DataConfig:
     """
     prefetch: PositiveInt = 2
     """Batches that each worker keeps ready."""
+
+    @property
+    def roots(self) -> tuple[str, ...]:
+        """`root` and `more_roots`."""
+        return (self.root, *self.more_roots) if self.root else self.more_roots

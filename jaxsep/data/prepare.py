@@ -106,7 +106,7 @@ class _Builder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=Tr
     VERSION = tfds.core.Version(f"{FORMAT_VERSION}.0.0")
 
     def __init__(self, found: Catalogue, on_track: Callable[[Track], None], output: str) -> None:
-        self._kind = found.kind
+        self._facts = {"kind": found.kind, "notes": found.notes, "warnings": found.warnings}
         self._tracks = {split: tracks for split, tracks in found.splits.items() if tracks}
         self._on_track = on_track
         super().__init__(data_dir=output, file_format="array_record")
@@ -126,7 +126,7 @@ class _Builder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=Tr
             builder=self,
             description="Stretches of stems. The samples are audio.reshape(channels, -1) * scale.",
             features=tfds.features.FeaturesDict(features),
-            metadata=tfds.core.MetadataDict(version=FORMAT_VERSION, kind=self._kind, splits=splits),
+            metadata=tfds.core.MetadataDict(version=FORMAT_VERSION, splits=splits, **self._facts),
             disable_shuffling=True,
         )
 

@@ -145,7 +145,8 @@ def find_shards(root: str) -> Catalogue | None:
         for split, entries in metadata["splits"].items():
             records = _Split(builder.info, split)
             splits[split] = [_track(entry, records, root) for entry in entries]
-        return Catalogue(metadata["kind"], splits)
+        notes, warnings = metadata.get("notes", []), metadata.get("warnings")
+        return Catalogue(metadata["kind"], splits, notes=notes, warnings=warnings)
 
 
 def _track(entry: Mapping[str, Any], records: _Split, where: str) -> Track:

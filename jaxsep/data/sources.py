@@ -117,6 +117,23 @@ class Resampled:
 
 
 @dataclass(frozen=True)
+class Sum:
+    """Sources of one sample rate, which start together."""
+
+    parts: tuple[Source, ...]
+
+    @property
+    def info(self) -> AudioInfo:
+        infos = [part.info for part in self.parts]
+        channels, frames = max(x.channels for x in infos), max(x.frames for x in infos)
+        return AudioInfo(infos[0].sample_rate, channels, frames)
+
+    def read(self, start: int, frames: int) -> Audio:
+        channels = self.info.channels
+        return functools.reduce(np.add, (padded(x, start, frames, channels) for x in self.parts))
+
+
+@dataclass(frozen=True)
 class Remainder:
     """What a mixture holds beyond its known stems."""
 

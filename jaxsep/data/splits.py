@@ -35,7 +35,9 @@ def divide(found: Catalogue, config: DataConfig) -> dict[str, list[Track]]:
         train, test = _mir1k(found.splits[UNDIVIDED], config.mir1k_split)
     elif UNDIVIDED in found.splits:
         train = test = found.splits[UNDIVIDED]
-    if not config.valid_share:
+    if config.valid_root:
+        valid = []
+    elif not config.valid_share:
         train, valid = train + valid, []
     elif found.kind == "mir1k" and config.mir1k_split == "tammy":
         chosen = _pick((track.name for track in train), min(12, len(train) // 2))
@@ -43,6 +45,11 @@ def divide(found: Catalogue, config: DataConfig) -> dict[str, list[Track]]:
     elif train and not valid:
         train, valid = _hold_out(train, config.valid_share)
     return {"train": train, "valid": valid, "test": test}
+
+
+def validation_tracks(found: Catalogue) -> list[Track]:
+    """What `--valid` takes from a root: its own validation tracks, else its test ones, else all."""
+    return found.splits.get("valid") or found.splits.get("test") or found.tracks
 
 
 def _mir1k(clips: list[Track], protocol: str) -> _Two:

@@ -1,15 +1,16 @@
 """A song: its stems, and its mixture where it has one."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from jaxsep.audio.channels import Audio
-from jaxsep.data.sources import Excerpt, Source, padded
-from jaxsep.stems import canonical, rest_of
+from jaxsep.data.sources import Excerpt, Source, Sum, padded
+from jaxsep.data.spelling import as_spelt_in, lacked_by
+from jaxsep.stems import rest_of
 
 SPLITS = ("train", "valid", "test")
 # The split of a data set's tracks when it does not itself say which are for testing.
@@ -26,6 +27,8 @@ class Track:
     """The song that this is a clip of, if it is not a whole one."""
     aligned: bool = True
     """False for unrelated recordings that were put together to make a track."""
+    literal_other: bool = False
+    """Whether the user has said that `other` is a stem like `drums`, and never the instrumental."""
 
     @property
     def stems(self) -> tuple[str, ...]:
@@ -56,13 +59,14 @@ class Track:
         return [*self.sources.values(), *([self.mixture] if self.mixture else [])]
 
     def load(self, stems: Iterable[str]) -> tuple[Audio, dict[str, Audio]]:
-        """The whole mixture, and the stems under the names given, which match in any letter case.
+        """The whole mixture, and the stems under the names given, which match in any spelling.
 
         A rest such as `accompaniment` is the mixture minus one stem. A stem that the track lacks
         is silent. Without a mixture file, the mixture is the sum of all stems.
         """
-        rests = {stem: rest_of(canonical(stem), self.sources) for stem in stems}
-        needed = {stem: lone_stem or canonical(stem) for stem, lone_stem in rests.items()}
+        names = {stem: as_spelt_in(stem, self.sources) for stem in stems}
+        rests = {stem: rest_of(name, self.sources) for stem, name in names.items()}
+        needed = {stem: lone_stem or names[stem] for stem, lone_stem in rests.items()}
         parts = {name: self._whole(self.sources.get(name)) for name in set(needed.values())}
         mixture = self._whole(self.mixture)
         if self.mixture is None:
@@ -83,6 +87,22 @@ class Track:
             mixture=self.mixture and Excerpt(self.mixture, start, stop),
         )
 
+    def renamed(self, names: Mapping[str, str]) -> "Track":
+        """The track with some stems under other names. Those that get the same one are summed."""
+        groups: dict[str, list[Source]] = {}
+        for stem, source in self.sources.items():
+            groups.setdefault(names.get(stem, stem), []).append(source)
+        sources = {
+            stem: parts[0] if len(parts) == 1 else Sum(tuple(parts))
+            for stem, parts in sorted(groups.items())
+        }
+        return dataclasses.replace(self, sources=sources)
+
+    def folded(self, kept: Collection[str]) -> "Track":
+        """The track with all but the `kept` stems summed into `other`. A rest stays as it is."""
+        others = [stem for stem in self.stems if stem not in kept and not lacked_by(stem)]
+        return self.renamed(dict.fromkeys(others, "other"))
+
     def _whole(self, source: Source | None) -> Audio:
         if source is None:
             return np.zeros((self.channels, self.frames), np.float32)
@@ -98,3 +118,19 @@ class Catalogue:
     """The root's own "train", "valid" and "test", or else `UNDIVIDED`."""
     skipped: list[str] = field(default_factory=list)
     """A sentence for each thing left out, naming it and saying why."""
+    notes: list[str] = field(default_factory=list)
+    """A sentence for each thing that was not read as its name suggests."""
+    warnings: list[str] | None = None
+    """What is wrong with the mixtures. None until they and the overlaps have been checked."""
+
+    @property
+    def tracks(self) -> list[Track]:
+        return [track for tracks in self.splits.values() for track in tracks]
+
+    @property
+    def stems(self) -> set[str]:
+        return {stem for track in self.tracks for stem in track.stems}
+
+    def map(self, change: Callable[[Track], Track]) -> "Catalogue":
+        splits = {split: list(map(change, tracks)) for split, tracks in self.splits.items()}
+        return dataclasses.replace(self, splits=splits)

@@ -2,13 +2,12 @@
 
 import dataclasses
 import logging
-import os
 from collections.abc import Sequence
 
 from jaxsep.checkpoints.catalogue import MIR1K_SPLIT
 from jaxsep.checkpoints.load import Run, is_bundled, resolve
 from jaxsep.data.config import DataConfig
-from jaxsep.data.dataset import Track, open_dataset
+from jaxsep.data.dataset import Dataset, Track, open_dataset, real_root
 from jaxsep.errors import UserError
 from jaxsep.settings import override
 
@@ -48,10 +47,12 @@ class Selection:
 def select_tracks(
     models: Sequence[str] = (),
     *,
-    root: str | None = None,
+    root: str | Sequence[str] | None = None,
     split: str | None = None,
     limit: int | None = None,
     mir1k_split: str | None = None,
+    fold: Sequence[str] | None = None,
+    literal_other: bool | None = None,
 ) -> Selection:
     """A split's tracks, or `limit` of them at even steps, so that every singer or album is met.
 
@@ -61,28 +62,47 @@ def select_tracks(
     runs = [config for model in models if (config := _trained_on(model))]
     if any(map(is_bundled, models)):
         runs.append(DataConfig(mir1k_split=MIR1K_SPLIT))
-    config = _data_config(runs, root, mir1k_split)
+    given = {
+        "mir1k_split": mir1k_split and mir1k_split.lower(),
+        "fold": fold,
+        "literal_other": literal_other,
+    }
+    config = _data_config(runs, [root] if isinstance(root, str) else root)
+    config = override(config, {name: value for name, value in given.items() if value is not None})
     dataset = open_dataset(config)
     if dataset.kind == "mir1k" and any(run.mir1k_split != config.mir1k_split for run in runs):
         log.warning("A model divided MIR-1K another way, so it may have trained on these clips.")
     if dataset.skipped:
         log.warning("%s", dataset.summary())
-    if not dataset.divided and any(_same_root(run, config) for run in runs):
-        split = split or ("valid" if dataset.tracks("valid") else "test")
-        if split == "test":
-            log.warning("%s has no test folder: these are the tracks trained on.", config.root)
-    split = split or "test"
+    else:
+        for note in dataset.notes:
+            log.info("%s", note)
+    split = _chosen_split(dataset, runs, split)
     tracks = dataset.tracks(split)
     if not tracks:
-        raise UserError(f"{config.root} has no {split} tracks. Choose others with --split.")
+        raise UserError(f"{dataset.name} has no {split} tracks. Choose others with --split.")
     whole = len(tracks)
     if limit is not None and limit < whole:
         tracks = [tracks[i * whole // limit] for i in range(limit)]
     protocol = _MIR1K if dataset.kind == "mir1k" else _MUSDB
-    if protocol is _MIR1K and split == "test":
+    if protocol is _MIR1K and split == "test" and tracks[0].song:  # Clips, and not whole songs.
         whole = max(whole, _MIR1K_TEST_CLIPS[config.mir1k_split])
     subset_of = whole if whole > len(tracks) else None
-    return Selection(str(config.root), split, tracks, protocol, subset_of)
+    where = config.valid_root if split == "valid" and config.valid_root else dataset.name
+    return Selection(where, split, tracks, protocol, subset_of)
+
+
+def _chosen_split(dataset: Dataset, runs: Sequence[DataConfig], split: str | None) -> str:
+    """By default the test tracks, or the validation ones where those are all that is unseen."""
+    config = dataset.config
+    trainers = [run for run in runs if _real_roots(run.roots) & _real_roots(config.roots)]
+    if trainers and not dataset.divided:
+        # A run that was given --valid held out none of these songs.
+        held_out = dataset.tracks("valid") and trainers[0].valid_root == config.valid_root
+        split = split or ("valid" if held_out else "test")
+        if split == "test":
+            log.warning("%s has no test folder: these are the tracks trained on.", dataset.name)
+    return split or ("valid" if dataset.tracks("valid") and not dataset.tracks("test") else "test")
 
 
 def _trained_on(model: str) -> DataConfig | None:
@@ -93,15 +113,16 @@ def _trained_on(model: str) -> DataConfig | None:
     return DataConfig(**runs.read_run_config(source.location)["data"] | {"extra_roots": ()})
 
 
-def _data_config(runs: list[DataConfig], root: str | None, mir1k_split: str | None) -> DataConfig:
+def _data_config(runs: list[DataConfig], roots: Sequence[str] | None) -> DataConfig:
     config = runs[0] if runs else DataConfig()
-    if root is not None and not _same_root(config, DataConfig(root=root)):
-        config = override(config, {"root": root, "layout": "auto"})
-    if mir1k_split is not None:
-        config = override(config, {"mir1k_split": mir1k_split.lower()})
-    return config
+    if not roots or _real_roots(roots) == _real_roots(config.roots):
+        return config
+    changes = {"root": roots[0], "more_roots": roots[1:], "valid_root": None}
+    is_new = not _real_roots(roots) <= _real_roots(config.roots)
+    return override(
+        config, changes | ({"layout": "auto", "literal_other": False} if is_new else {})
+    )
 
 
-def _same_root(first: DataConfig, second: DataConfig) -> bool:
-    a, b = (os.path.realpath(os.path.expanduser(config.root or "")) for config in (first, second))
-    return bool(first.root and second.root) and a == b
+def _real_roots(roots: Sequence[str]) -> set[str]:
+    return set(map(real_root, roots))

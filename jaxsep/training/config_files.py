@@ -14,6 +14,7 @@ import yaml
 
 import jaxsep
 from jaxsep import plugins
+from jaxsep.data.config import NO_AUGMENTATION
 from jaxsep.errors import UserError, suggestion
 from jaxsep.settings import override, to_dict
 from jaxsep.training.config import Config
@@ -39,14 +40,22 @@ def default_workdir(spec: str) -> str:
 
 
 def apply_settings(config: Config, assignments: Iterable[str]) -> Config:
-    """Applies each `dotted.name=value`. A model field set here outranks the teacher's."""
+    """Applies each `dotted.name=value`. A model field set here outranks the teacher's.
+
+    Two groups take a word: `train.schedule=KIND` and `data.augment=none`.
+    """
     fields = to_dict(config)
-    changes = {}
+    changes: dict[str, Any] = {}
     for assignment in assignments:
         name, equals, text = (part.strip() for part in assignment.partition("="))
         if not (name and equals):
             raise UserError(f"--set {assignment}: write dotted.name=value, as in train.seed=1.")
-        changes[name] = _parse(name, text, is_list=isinstance(_lookup(fields, name), list))
+        if name == "data.augment" and text.lower() in ("none", "null", "off", "false"):
+            changes[name] = to_dict(NO_AUGMENTATION)
+        elif name == "train.schedule" and text.isalpha():
+            changes["train.schedule.kind"] = text.lower()
+        else:
+            changes[name] = _parse(name, text, is_list=isinstance(_lookup(fields, name), list))
     if "model.dtype" in changes and config.train.precision == "auto":
         changes.setdefault("train.precision", None)  # A type that is asked for is the one used.
     config = override(config, changes)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxsep.arrays import Arrays
 from jaxsep.errors import UserError
 from jaxsep.models.base import ModelConfig
+from jaxsep.runtime import hosts
 from jaxsep.training.config import Config
 from jaxsep.training.optimizer import learning_rate, stage_at
 from jaxsep.training.run.output import Output
@@ -90,6 +91,7 @@ class Loop:
     def __post_init__(self) -> None:
         self._step_function: Any = None
         self._signal: int | None = None
+        self._write_error: UserError | None = None
         self._stopping = self._diverged = False
         self._clock, self._clock_step, self._waited = time.monotonic(), self.progress.step, 0.0
 
@@ -111,9 +113,11 @@ class Loop:
                 unread.append((self._queue(done, batch), waited))
                 while len(unread) > (0 if self._needs_state(done + 1) else 1):
                     self._read(*unread.pop(0))
-                if self._stopping or (self._signal and jax.process_count() == 1):
+                self._write(self.output.check)
+                if self._stopping or (self._wants_stop and jax.process_count() == 1):
                     break
-            self._wind_up(unread)
+            with hosts.together():
+                self._wind_up(unread)
         if self._diverged:
             raise UserError(
                 f"{train.max_skipped} steps in a row were not finite, so the run stopped "
@@ -128,8 +132,25 @@ class Loop:
     def _wind_up(self, unread: list[tuple[Report, float]]) -> None:
         for report, waited in unread:
             self._read(report, waited)
-        self.output.save(self.state, self.progress)
-        self.output.close()
+        self._write(self.output.save, self.state, self.progress)
+        try:
+            self.output.close()
+        except UserError as error:
+            self._write_error = self._write_error or error
+        if self._write_error:
+            raise self._write_error
+
+    def _write(self, action: Callable[..., None], *args: Any) -> None:
+        """A failure stops the run as a signal does, so that no other host is left waiting."""
+        if not self._write_error:
+            try:
+                action(*args)
+            except UserError as error:
+                self._write_error = error
+
+    @property
+    def _wants_stop(self) -> bool:
+        return self._signal is not None or self._write_error is not None
 
     def _queue(self, done: int, batch: Arrays) -> Report:
         self._enter_stage(stage_at(self.config, done))
@@ -137,7 +158,7 @@ class Loop:
         controls = Controls(
             np.full(devices, done, np.int32),
             np.full(devices, self._rate(done), np.float32),
-            np.full(devices, self._signal is not None),
+            np.full(devices, self._wants_stop),
         )
         batch = {name: x.reshape(devices, -1, *x.shape[1:]) for name, x in batch.items()}
         teacher = self.teacher.arrays if self.teacher else {}
@@ -193,10 +214,10 @@ class Loop:
             or failing
         ):
             row = self._row()
-            self.output.log(row | self._validate() if self._validates(step) else row)
+            self._write(self.output.log, row | self._validate() if self._validates(step) else row)
             self._clock, self._clock_step, self._waited = time.monotonic(), step, 0.0
         if step % train.checkpoint_every == 0 or progress.best_step == step:
-            self.output.save(self.state, progress)
+            self._write(self.output.save, self.state, progress)
 
     def _row(self) -> dict[str, float | None]:
         step = self.progress.step

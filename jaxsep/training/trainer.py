@@ -12,15 +12,15 @@ from jaxsep import losses
 from jaxsep.arrays import Arrays
 from jaxsep.checkpoints import runs
 from jaxsep.checkpoints.load import check_model, load_model
-from jaxsep.data.dataset import Dataset, open_dataset
+from jaxsep.data.dataset import Dataset, Track, open_dataset
 from jaxsep.data.sampling.batches import training_batches
+from jaxsep.data.spelling import check_spelt
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model
 from jaxsep.models.registry import abstract_model
 from jaxsep.models.weights import arrays_of
 from jaxsep.runtime import hosts
 from jaxsep.settings import override
-from jaxsep.stems import check_available
 from jaxsep.training import cpu, distillation, precision, transfer
 from jaxsep.training.config import Config
 from jaxsep.training.loop import Loop, Outcome, Teacher
@@ -57,7 +57,7 @@ def train(
     config, folder = resume.with_absolute_paths(config), resume.run_folder(workdir)
     with contextlib.ExitStack() as stack:
         with hosts.together():
-            dataset = _open_data(config)
+            dataset = _open_data(config, folder)
             _check_settings(config, folder)
             check_lock = stack.enter_context(locked(folder)) if hosts.is_primary() else None
         step = resume.latest_step(folder)
@@ -82,23 +82,47 @@ def train(
         return Loop(config, state, progress, teacher, validator, output, on_step).run(batches)
 
 
-def _open_data(config: Config) -> Dataset:
-    dataset, train, root = open_dataset(config.data), config.train, config.data.root
+def _open_data(config: Config, folder: epath.Path) -> Dataset:
+    dataset = _as_first_read(open_dataset(config.data), folder)
+    train, root, valid_root = config.train, dataset.name, config.data.valid_root
     logger.info("%s", dataset.summary())
     tracks = [track for part, _ in dataset.roots for track in part.tracks("train")]
     if not tracks:
+        kinds = "validation and test" if valid_root else "test"
         raise UserError(
-            f"{root} has only test tracks. Give --data a folder that has training ones."
+            f"{root} has only {kinds} tracks. Give --data a folder that has training ones."
         )
     if "stems" in train.own_fields or not (train.teacher or train.init):
-        found = {stem for track in tracks for stem in track.stems}
-        check_available(config.model.stems, found, f"The training split of {root}")
+        _check_stems(config, tracks, f"The training split of {root}")
+        if valid_root:
+            _check_stems(config, dataset.tracks("valid"), f"--valid {valid_root}")
+    if valid_root and not train.validate_every:
+        logger.warning("--valid is not used, as validation is off. Set train.validate_every.")
     if train.validate_every and not dataset.tracks("valid"):
         raise UserError(
             f"{root} has no track to validate on. Add songs or raise data.valid_share, "
             "or train without validation: --set train.validate_every=none."
         )
     return dataset
+
+
+def _as_first_read(dataset: Dataset, folder: epath.Path) -> Dataset:
+    """A run of an earlier version goes on with the tracks and stems that it began with."""
+    if (first := resume.data_fingerprint(folder)) in (None, dataset.fingerprint()):
+        return dataset
+    with contextlib.suppress(UserError):
+        if (released := open_dataset(dataset.config, released=True)).fingerprint() == first:
+            logger.warning(
+                "%s goes on with its data as an earlier version read it, which may mix a sound in "
+                "twice or miss a song. For today's reading, start a new run from it with --init.",
+                folder,
+            )
+            return released
+    return dataset
+
+
+def _check_stems(config: Config, tracks: list[Track], where: str) -> None:
+    check_spelt(config.model.stems, {stem for track in tracks for stem in track.stems}, where)
 
 
 def _check_settings(config: Config, folder: epath.Path) -> None:
@@ -144,7 +168,8 @@ def _resume(config: Config, dataset: Dataset, folder: epath.Path, step: int) -> 
     batch_layout(config.train, jax.device_count())
     progress = Progress(**runs.read_progress(folder, step))
     if dataset.fingerprint() != progress.data_fingerprint:
-        raise resume.refusal(folder, f"other tracks than data.root {config.data.root} now holds")
+        valid = f", with --valid {config.data.valid_root}," if config.data.valid_root else ""
+        raise resume.refusal(folder, f"other tracks than data.root {dataset.name}{valid} now holds")
     teacher = load_model(train.teacher, train.teacher_config) if train.teacher else None
     if teacher and distillation.checksum(teacher) != progress.teacher_checksum:
         raise resume.refusal(folder, f"other weights than train.teacher {train.teacher} now holds")

@@ -58,6 +58,11 @@ def opened(root, **fields):
     return open_dataset(DataConfig(root=str(root), **fields))
 
 
+def only_track(root, **fields):
+    [track] = opened(root, **fields).tracks("test")
+    return track
+
+
 def names(dataset, split):
     return [track.name for track in dataset.tracks(split)]
 

@@ -19,6 +19,7 @@ from tests.data.helpers import (
     FOUR,
     RATE,
     names,
+    only_track,
     opened,
     tone,
     write,
@@ -27,11 +28,6 @@ from tests.data.helpers import (
     write_songs,
 )
 from tests.helpers import noise, snr
-
-
-def only_track(root, **fields):
-    [track] = opened(root, **fields).tracks("test")
-    return track
 
 
 @pytest.mark.parametrize("mixture", [False, True])

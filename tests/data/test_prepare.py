@@ -50,7 +50,8 @@ def test_shards_give_the_tracks_and_batches_of_their_source(tmp_path, monkeypatc
     source = SOURCES[kind](tmp_path / "source") or tmp_path / "source"
     assert main(["prepare", str(source), "-o", str(tmp_path / "out")]) == 0
     out, err = capfd.readouterr()
-    assert (out.startswith("Wrote"), out.count("\n"), err) == (True, 1, "")
+    assert (out.startswith("Wrote"), out.count("\n")) == (True, 1)
+    assert err.count("\n") == err.count("do not add up") == (kind == "musdb")
     before = opened(source, mir1k_split="tammy")
     after = pickle.loads(pickle.dumps(opened(tmp_path / "out", mir1k_split="tammy")))
     assert (after.kind, after.divided) == (kind, before.divided)

@@ -218,3 +218,88 @@ def test_museval_reads_our_json(tmp_path, evaluated):
     theirs = store.agg_frames_tracks_scores()["vocals"]
     for ours, name in {"csdr": "SDR", "isr": "ISR", "sir": "SIR", "sar": "SAR"}.items():
         assert theirs[name] == pytest.approx(summary["vocals"][ours], abs=1e-4)
+
+
+def four_stem_song(root, name="a"):
+    """Its vocals and its instrumental."""
+    stems = noise_stems(FOUR)
+    write_stems(root / "data/test" / name, stems)
+    return stems["vocals"], stems["drums"] + stems["bass"] + stems["other"]
+
+
+def test_other_beside_vocals_alone_is_the_instrumental(tmp_path, evaluated, capsys):
+    vocals, band = four_stem_song(tmp_path)
+    write_stems(tmp_path / "out/a", {"vocals": vocals, "Other": 0.99 * band})
+    args = "--data", tmp_path / "data", "--estimates", tmp_path / "out"
+    summary = evaluated(*args)["summary"]
+    assert list(summary) == ["vocals", "accompaniment"]
+    assert summary["accompaniment"]["sdr"] == pytest.approx(40, abs=0.01)
+    assert "`other` is read as the instrumental" in capsys.readouterr().err
+    literal = evaluated(*args, "--literal-other")["summary"]
+    assert literal["other"]["sdr"] == pytest.approx(-3, abs=0.3)
+
+
+def test_data_of_vocals_and_other_holds_the_instrumental(tmp_path, evaluated, capsys):
+    stems = noise_stems(FOUR)
+    vocals, band = stems["vocals"], stems["drums"] + stems["bass"] + stems["other"]
+    write_stems(tmp_path / "data/test/a", {"vocals": vocals, "other": band})
+    write_stems(tmp_path / "two/a", {"vocals": vocals, "other": 0.9 * band})
+    write_stems(tmp_path / "named/a", {"vocals": vocals, "Instrumental": 0.9 * band})
+    write_stems(tmp_path / "four/a", stems)
+    folders = (tmp_path / name for name in ("two", "named", "four"))
+    two = evaluated("--data", tmp_path / "data", "--estimates", *folders)
+    named, four = (scores["summary"] for scores in two["others"])
+    assert two["summary"]["other"]["sdr"] == pytest.approx(20, abs=0.01)
+    assert named["instrumental"]["sdr"] == pytest.approx(20, abs=0.01)
+    assert {stem: scores["sdr"] for stem, scores in four.items()} == pytest.approx(
+        {"vocals": 100, "accompaniment": 100}
+    )
+    assert "`other` is read as the instrumental" in capsys.readouterr().err
+
+
+def test_the_instrumental_is_one_stem_under_all_its_names(tmp_path, evaluated):
+    vocals, band = noise_stems().values()
+    spellings = ["Instrumental", "ACCOMPANIMENT", "No_Vocals", "instrum"]
+    for song, spelling in enumerate(spellings):
+        write_stems(tmp_path / f"data/test/{song}", {"vocals": vocals, spellings[song - 1]: band})
+        write_stems(tmp_path / f"out/{song}", {"vocals": vocals, spelling: 0.9 * band})
+    scores = evaluated("--data", tmp_path / "data", "--estimates", tmp_path / "out")
+    rests = [track["accompaniment"]["sdr"] for track in scores["tracks"].values()]
+    assert rests == pytest.approx([20] * 4, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "form", ["{}_{}", "{} - {}", "test/{}-{}", "{}_({})_model_1.2", "1_{}_({})"]
+)
+def test_flat_estimates(tmp_path, evaluated, form):
+    expected = {"...And More": 6, "song": 12, "song_2": 18, "song (instrumental)": 24}
+    for song, sdr in expected.items():
+        vocals, band = four_stem_song(tmp_path, song)
+        for stem, audio in {"Vocals": vocals, "no_vocals": band}.items():
+            path = tmp_path / "out" / form.format(song, stem)
+            write_stems(path.parent, {path.name: (1 - 10 ** (-sdr / 20)) * audio})
+    args = "--data", tmp_path / "data", "--estimates", tmp_path / "out", "--metrics", "sdr"
+    tracks = evaluated(*args)["tracks"]
+    for stem in ("vocals", "no_vocals"):
+        found = {song: scores[stem]["sdr"] for song, scores in tracks.items()}
+        assert found == pytest.approx(expected, abs=0.01)
+
+
+def test_a_missing_flat_estimate_is_named(tmp_path, refused):
+    vocals, band = four_stem_song(tmp_path)
+    four_stem_song(tmp_path, "b")
+    write_stems(tmp_path / "out", {"a_vocals": vocals, "a_drums": band, "b_vocals": vocals})
+    message = refused("--data", tmp_path / "data", "--estimates", tmp_path / "out")
+    assert "out/b_drums.wav is missing" in message
+
+
+def test_several_folders_of_data_are_folded_and_scored_together(tmp_path, evaluated):
+    for root in ("one", "two"):
+        stems = noise_stems((*FOUR, "guitar"), seed=len(root))
+        write_stems(tmp_path / root / "test" / f"{root} song", stems)
+        stems["other"] = 0.9 * (stems["other"] + stems.pop("guitar"))
+        write_stems(tmp_path / "out" / f"{root} song", stems)
+    args = "--data", tmp_path / "one", tmp_path / "two", "--estimates", tmp_path / "out"
+    tracks = evaluated(*args, "--fold", "Vocals,drums,bass")["tracks"]
+    found = {song: scores["other"]["sdr"] for song, scores in tracks.items()}
+    assert found == pytest.approx({"one song": 20, "two song": 20}, abs=0.01)

@@ -1,12 +1,15 @@
 import json
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from jaxsep.data.config import NO_AUGMENTATION
 from jaxsep.errors import UserError
 from jaxsep.models.registry import abstract_model
 from jaxsep.models.weights import arrays_of
 from jaxsep.settings import to_dict
-from jaxsep.training.config import Config
+from jaxsep.training.config import Config, TrainConfig
 from jaxsep.training.config_files import apply_settings, default_workdir, load_config
 from tests.helpers import ROOT
 
@@ -88,7 +91,16 @@ def test_values_take_the_type_of_their_field():
     [
         ("train.steps", "dotted.name=value"),
         ("train.batchsize=2", "Did you mean 'batch_size'"),
-        ("trian.steps=2", "Did you mean 'train'"),
+        ("trian.steps=2", "Did you mean 'train.steps'"),
+        ("trian.stepz=2", "Did you mean 'train'"),
+        ("learning_rate=1e-4", "Did you mean 'train.learning_rate'"),
+        ("learningrate=1e-4", "Did you mean 'train.learning_rate'"),
+        ("train.warmup_steps=5", "Did you mean 'train.schedule.warmup_steps'"),
+        ("augment.remix=0", "Did you mean 'data.augment.remix'"),
+        ("train.steps=1.55e1", "train.steps: write a whole number"),
+        ("train.schedule=cosin", "train.schedule.kind: .*'cosine', not 'cosin'"),
+        ("train.loss=l1", r"group of fields.*as in train.loss.waveform=1"),
+        ("data.augment=lots", r"group of fields.*as in data.augment.\w+="),
         ("model.dimm=2", "model: .*Did you mean 'dim'"),
         ("model.dim=wide", "model.*dim.*'wide'"),
         ("train.steps=0", "train.steps: .*greater than 0"),
@@ -100,3 +112,28 @@ def test_values_take_the_type_of_their_field():
 def test_a_bad_setting_is_explained(assignment, message):
     with pytest.raises(UserError, match=message):
         apply_settings(load_config("wsa"), [assignment])
+
+
+def test_a_whole_number_may_have_an_exponent():
+    config = apply_settings(
+        load_config("wsa"),
+        ["train.steps=1e5", "train.batch_size=1.6E1", "train.loss.stft_windows=1e3,512"],
+    )
+    assert (config.train.steps, config.train.batch_size) == (100_000, 16)
+    assert config.train.loss.stft_windows == (1000, 512)
+    assert apply_settings(config, ["data.root=1e5"]).data.root == "1e5"
+
+
+@given(st.integers(1, 10**17))
+def test_an_exponent_loses_no_digit(number):
+    digits = str(number)
+    assert TrainConfig(steps=f"{digits[0]}.{digits[1:]}e{len(digits) - 1}").steps == number
+
+
+def test_a_schedule_and_no_augmentation_are_set_by_a_word():
+    before = apply_settings(load_config("wsa"), ["train.schedule.warmup_steps=7"])
+    config = apply_settings(before, ["train.schedule=cosine", "data.augment=none"])
+    assert (config.train.schedule.kind, config.train.schedule.warmup_steps) == ("cosine", 7)
+    assert config.data.augment == NO_AUGMENTATION
+    augment = apply_settings(before, ["data.augment=none", "data.augment.remix=1"]).data.augment
+    assert (augment.remix, augment.gain_db) == (1, 0)

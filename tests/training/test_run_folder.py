@@ -10,7 +10,10 @@ import pytest
 
 import jaxsep
 from jaxsep.checkpoints import runs
+from jaxsep.checkpoints.load import load_model
+from jaxsep.cli.main import main
 from jaxsep.errors import UserError
+from jaxsep.models.weights import arrays_of
 from jaxsep.training.config import Config
 from jaxsep.training.state import Progress, restore_state
 from tests.helpers import noise, snr
@@ -59,3 +62,19 @@ def test_an_unfinished_save_is_no_checkpoint(run):
     (run / "checkpoints" / "2").rename(run / "checkpoints" / "2.orbax-checkpoint-tmp")
     with pytest.raises(UserError, match="no checkpoint yet"):
         jaxsep.load(run)
+
+
+@pytest.mark.parametrize("name", ["backup_20261221", "20261221", "002", "2 copy", "step_9"])
+def test_a_copy_of_a_checkpoint_is_neither_a_step_nor_removed(run, name):
+    copy = shutil.copytree(run / "checkpoints" / "2", run / "checkpoints" / name)
+    assert runs.checkpoint_steps(run) == [2]
+    assert runs.run_identity(run) == runs.run_identity(VERSION_1)
+    runs.CheckpointWriter(run, keep=1).close()
+    assert sorted(path.name for path in copy.parent.iterdir()) == sorted(["2", name])
+
+
+def test_a_run_with_a_backup_converts(run, tmp_path):
+    shutil.copytree(run / "checkpoints" / "2", run / "checkpoints" / "backup_20261221")
+    assert main(["convert", str(run), "-o", str(tmp_path / "a.safetensors")]) == 0
+    weights = (arrays_of(load_model(model)) for model in (tmp_path / "a.safetensors", VERSION_1))
+    np.testing.assert_equal(*map(jax.device_get, weights))

@@ -3,17 +3,20 @@
 import dataclasses
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from jaxsep.data.sources import File, Remainder, Resampled, Source
+from jaxsep.data.sources import File, Remainder, Resampled, Source, Sum
 from jaxsep.data.track import Track
 from jaxsep.errors import UserError
 from jaxsep.stems import MIXTURE_NAMES, MUSDB_STEMS, left_out_of
 
 STEM_FILE_SUFFIXES = (".stem.mp4", ".stem.m4a")
+LOSSLESS_SUFFIXES = (".wav", ".flac", ".aif", ".aiff")
+
+_Song = TypeVar("_Song")
 
 # A file, and the number of the audio stream in it, by stem.
 _Streams = dict[str, tuple[Path, int]]
@@ -33,18 +36,37 @@ def stem_file_tracks(paths: Iterable[Path], skipped: list[str]) -> list[Track]:
     """A track for each file that holds a mixture and MUSDB's four stems as five streams."""
     streams = list(enumerate(("mixture", *MUSDB_STEMS)))
     songs = [(Path(path.stem).stem, {stem: (path, n) for n, stem in streams}) for path in paths]
-    return _opened(songs, skipped)
+    return _opened(songs, _from_streams, skipped)
 
 
 def song_tracks(entries: Iterable[Entry], skipped: list[str]) -> list[Track]:
     """A track for each song. One unreadable file leaves its whole song out."""
     songs: dict[str, _Streams] = defaultdict(dict)
-    for song, stem, path in sorted(entries, key=_lossless_first):
+    for song, stem, path in sorted(entries, key=lambda entry: _lossless_first(entry.path)):
         if stem in songs[song]:
             skipped.append(f"{path} is a second file for the stem {stem!r}.")
         else:
             songs[song][stem] = (path, 0)
-    return _opened(sorted(songs.items()), skipped)
+    return _opened(sorted(songs.items()), _from_streams, skipped)
+
+
+def summed_tracks(
+    songs: Mapping[str, Mapping[str, Sequence[Path]]], skipped: list[str], *, complete: bool
+) -> list[Track]:
+    """A track for each song, whose stems are each the sum of some files.
+
+    If the stems are known to be `complete`, no more is made from what they leave of a mixture.
+    """
+
+    def make(name: str, stems: Mapping[str, Sequence[Path]]) -> Track:
+        sources = {stem: _summed(paths) for stem, paths in sorted(stems.items())}
+        if not complete:
+            return _track(name, sources)
+        sources = dict(zip(sources, _at_one_rate(sources.values()), strict=True))
+        mixture = sources.pop("mixture", None)
+        return Track(name, sources, mixture)
+
+    return _opened(sorted(songs.items()), make, skipped)
 
 
 def paired(tracks: Iterable[Track]) -> list[Track]:
@@ -64,17 +86,35 @@ def paired(tracks: Iterable[Track]) -> list[Track]:
     return whole
 
 
-def _lossless_first(entry: Entry) -> tuple[bool, Path]:
-    return entry.path.suffix.lower() not in (".wav", ".flac", ".aif", ".aiff"), entry.path
+def _lossless_first(path: Path) -> tuple[bool, Path]:
+    return path.suffix.lower() not in LOSSLESS_SUFFIXES, path
 
 
-def _opened(songs: Iterable[tuple[str, _Streams]], skipped: list[str]) -> list[Track]:
+def _summed(paths: Iterable[Path]) -> Source:
+    """A file that is there in two formats counts once."""
+    best = {path.stem: path for path in sorted(paths, key=_lossless_first, reverse=True)}
+    return Sum(tuple(_at_one_rate(map(File.open, sorted(best.values())))))
+
+
+def _at_one_rate(sources: Iterable[Source]) -> list[Source]:
+    sources = list(sources)
+    rate = max(source.info.sample_rate for source in sources)
+    return [x if x.info.sample_rate == rate else Resampled(x, rate) for x in sources]
+
+
+def _from_streams(name: str, streams: _Streams) -> Track:
+    return _track(name, {stem: File.open(*stream) for stem, stream in streams.items()})
+
+
+def _opened(
+    songs: Iterable[tuple[str, _Song]], make: Callable[[str, _Song], Track], skipped: list[str]
+) -> list[Track]:
     """Reads headers in threads, as a network disk answers slowly and some formats need decoding."""
 
-    def attempt(song: tuple[str, _Streams]) -> Track | str:
-        name, streams = song
+    def attempt(song: tuple[str, _Song]) -> Track | str:
+        name, files = song
         try:
-            return _track(name, {stem: File.open(*stream) for stem, stream in streams.items()})
+            return make(name, files)
         except UserError as error:
             return f"{name}: {error}"
 
@@ -85,11 +125,7 @@ def _opened(songs: Iterable[tuple[str, _Streams]], skipped: list[str]) -> list[T
 
 
 def _track(name: str, files: Mapping[str, Source]) -> Track:
-    rate = max(source.info.sample_rate for source in files.values())
-    sources = {
-        stem: source if source.info.sample_rate == rate else Resampled(source, rate)
-        for stem, source in sorted(files.items())
-    }
+    sources = dict(zip(files, _at_one_rate(files.values()), strict=True))
     mixtures = [sources.pop(stem) for stem in MIXTURE_NAMES if stem in sources]
     if not sources:
         raise UserError("there is a mixture, but no stem.")

@@ -4,6 +4,8 @@ Delays are circular, so a reverb's tail comes back at the start of the crop, whe
 sound that came before.
 """
 
+import dataclasses
+
 import numpy as np
 import scipy.fft
 from jaxtyping import Complex, Float
@@ -28,6 +30,11 @@ def random_speed(rng: np.random.Generator, config: AugmentConfig) -> float:
     if rng.random() >= config.speed:
         return 1.0
     return 2 ** (rng.uniform(-config.semitones, config.semitones) / 12)
+
+
+def shareable(config: AugmentConfig) -> AugmentConfig:
+    """Only the linear changes that add no sound, and so keep a stem the effect of another."""
+    return dataclasses.replace(config, remix=0, treble=0, reverb=0, drive=0, chorus=0)
 
 
 def altered(

@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxsep.audio.channels import Audio
 from jaxsep.data.dataset import Dataset
-from jaxsep.data.sampling.augment import altered, random_speed
+from jaxsep.data.sampling.augment import altered, random_speed, shareable
 from jaxsep.data.sampling.crops import Cropper, Plan, Pool
 from jaxsep.data.sources import is_silent
+from jaxsep.data.spelling import as_spelt_in, check_spelt, lacked_by
 from jaxsep.data.track import Track
 from jaxsep.errors import UserError
-from jaxsep.stems import canonical, check_available, left_out_of, rest_of
+from jaxsep.stems import rest_of
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +31,11 @@ class Examples:
         available = sorted({stem for track, _ in weighted for stem in track.stems})
         self._config, self._cropper = dataset.config, cropper
         self._shapes = example_shapes(cropper, len(stems), references)
-        self._targets = [(stem, rest_of(stem, available)) for stem in map(canonical, stems)]
+        stems = [as_spelt_in(stem, available) for stem in stems]
+        self._targets = [(stem, rest_of(stem, available)) for stem in stems]
+        augment = self._config.augment
+        self._augment = shareable(augment) if augment.together else augment
+        self._target_free = 0 if augment.together else self._config.target_free
         # A model of the accompaniment also learns most where the vocals are heard.
         self._leads = sorted({rest or stem for stem, rest in self._targets})
         self._tracks = Pool(weighted)
@@ -50,18 +55,20 @@ class Examples:
         return batch
 
     def _mix(self, rng: np.random.Generator, example: dict[str, np.ndarray]) -> None:
-        augment = self._config.augment
+        augment = self._augment
         lead = self._leads[rng.integers(len(self._leads))]
-        muted = lead if rng.random() < self._config.target_free else None
+        muted = lead if rng.random() < self._target_free else None
         template = self._tracks.draw(rng)
         if _is_song(template) and rng.random() >= augment.remix:
             speed = random_speed(rng, augment)
             plan = self._cropper.plan(rng, self._songs, None if muted else lead, speed)
         else:
             plan = self._remix(rng, [stem for stem in self._line_up(template) if stem != muted])
+        shared_seed = rng.integers(2**63) if augment.together else None
         for stem in [stem for stem in plan.stems if stem != muted]:
             audio = self._cropper.cut(plan.stems.pop(stem))
-            audio = altered(rng, audio, self._cropper.sample_rate, augment)
+            draws = np.random.default_rng(shared_seed) if augment.together else rng
+            audio = altered(draws, audio, self._cropper.sample_rate, augment)
             if not is_silent(audio):
                 example["mixture"] += audio
                 self._add(example["targets"], stem, audio)
@@ -77,7 +84,7 @@ class Examples:
         remix = Plan({}, {})
         for stem in stems:
             focus = stem if stem in self._leads else None
-            speed = random_speed(rng, self._config.augment)
+            speed = random_speed(rng, self._augment)
             plan = self._cropper.plan(rng, self._by_stem[stem], focus, speed)
             remix.stems.update(plan.stems)
             remix.songs.update(plan.songs)
@@ -107,19 +114,19 @@ def _weighted_tracks(dataset: Dataset, stems: Sequence[str]) -> _Weighted:
     """Each root's weight, shared among its training tracks by their length."""
     roots = [(root, _training_tracks(root), weight) for root, weight in dataset.roots]
     available = {stem for _, tracks, _ in roots for track in tracks for stem in track.stems}
-    check_available(stems, available, f"The training split of {dataset.config.root}")
+    check_spelt(stems, available, f"The training split of {dataset.name}")
     if len(available) < 2:
         raise UserError(
-            f"{dataset.config.root} has only the stem {min(available)!r}, so there is nothing to"
+            f"{dataset.name} has only the stem {min(available)!r}, so there is nothing to"
             " separate. Add the other stems, or each song's mixture."
         )
-    plain = [left_out_of(stem) or stem for stem in map(canonical, stems)]
+    plain = [lacked_by(stem) or as_spelt_in(stem, available) for stem in stems]
     weighted = []
     for root, tracks, weight in roots:
         usable = [track for track in tracks if not any(_hides(track, stem) for stem in plain)]
         if len(usable) < len(tracks):
             problem = (
-                f"{len(tracks) - len(usable)} tracks of {root.config.root} have the model's stems"
+                f"{len(tracks) - len(usable)} tracks of {root.name} have the model's stems"
                 " only inside a rest such as accompaniment."
             )
             if not usable:
@@ -132,17 +139,30 @@ def _weighted_tracks(dataset: Dataset, stems: Sequence[str]) -> _Weighted:
 
 def _training_tracks(root: Dataset) -> list[Track]:
     if tracks := root.tracks("train"):
-        return tracks
+        return _whole_songs(tracks, root.name) if root.config.augment.together else tracks
     remedy = "Put some in its train folder."
     if root.kind == "mir1k":
         remedy = "Add the singers abjones and amy, or use --set data.mir1k_split=random."
-    raise UserError(f"{root.config.root} has no training tracks. {remedy}")
+    raise UserError(f"{root.name} has no training tracks. {remedy}")
+
+
+def _whole_songs(tracks: list[Track], root: str) -> list[Track]:
+    songs = list(filter(_is_song, tracks))
+    if len(songs) < len(tracks):
+        problem = (
+            f"{len(tracks) - len(songs)} of the {len(tracks)} training tracks of {root} are lone or"
+            " unrelated files, which data.augment.together cannot use."
+        )
+        if not songs:
+            raise UserError(f"{problem}\nGive the files of a pair the same name, or one folder.")
+        logger.warning("%s They are not trained on.", problem)
+    return songs
 
 
 def _hides(track: Track, stem: str) -> bool:
     """Whether `stem` may sound in the track, although it has no file for it."""
     return stem not in track.stems and any(
-        left_out_of(name) not in (None, stem) for name in track.stems
+        lacked_by(name) not in (None, stem) for name in track.stems
     )
 
 

@@ -1,11 +1,13 @@
 """`metrics.jsonl` and the TensorBoard events, with one row for each logged step."""
 
+import contextlib
 import json
 import os
 import tempfile
 import time
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from etils import epath
 
@@ -25,8 +27,6 @@ class MetricsLog:
     """
 
     def __init__(self, folder: epath.Path, step: int) -> None:
-        from tensorboardX import SummaryWriter  # Slow to import, and one host needs it.
-
         self._folder, self._uploaded = folder, time.monotonic()
         self._staging = tempfile.TemporaryDirectory() if buckets.is_remote(folder) else None
         self._local = Path(self._staging.name if self._staging else folder)
@@ -36,12 +36,7 @@ class MetricsLog:
         if self._staging:
             (self._local / METRICS).write_text(kept, encoding="utf-8")
         self._file = (self._local / METRICS).open("a", encoding="utf-8")
-        self._events = SummaryWriter(
-            str(self.events_folder),
-            purge_step=step + 1,
-            filename_suffix=f".{step}",
-            flush_secs=10,
-        )
+        self._events = _Events(self.events_folder, step)
 
     @property
     def events_folder(self) -> Path:
@@ -51,26 +46,21 @@ class MetricsLog:
     def write(self, row: Row) -> None:
         self._file.write(json.dumps(row, allow_nan=False) + "\n")
         self._file.flush()
-        for name, value in row.items():
-            if name != "step" and value is not None:
-                self._events.add_scalar(name, value, row["step"])
+        self._events.write(row)
         if time.monotonic() > self._uploaded + _UPLOAD_SECONDS:
             self.sync()
 
     def sync(self) -> None:
         """Makes the rows durable. A checkpoint must never be ahead of them."""
         os.fsync(self._file.fileno())
-        self._events.flush()
         self._uploaded = time.monotonic()
         if self._staging:
             self._upload()
 
     def close(self) -> None:
-        self._events.close()
-        self.sync()
-        self._file.close()
-        if self._staging:
-            self._staging.cleanup()
+        with self._staging or contextlib.nullcontext(), self._file:
+            self._events.close()
+            self.sync()
 
     def _upload(self) -> None:
         """Copies the files that have grown."""
@@ -78,6 +68,36 @@ class MetricsLog:
             if (size := file.stat().st_size) != self._sizes.get(file):
                 (self._folder / file.relative_to(self._local)).write_bytes(file.read_bytes())
                 self._sizes[file] = size
+
+
+class _Events:
+    """Writes in the caller's thread. `SummaryWriter`'s own dies on a full disk, and then blocks."""
+
+    def __init__(self, folder: Path, step: int) -> None:
+        # Slow to import, and one host needs it.
+        from tensorboardX.event_file_writer import EventsWriter
+
+        folder.mkdir(exist_ok=True)
+        self._writer = EventsWriter(str(folder / "events"), f".{step}")
+        # TensorBoard then forgets the later steps of an earlier launch.
+        self._add(step + 1, session_log={"status": "START"})
+
+    def write(self, row: Row) -> None:
+        scalars = [
+            {"tag": name, "simple_value": value}
+            for name, value in row.items()
+            if name != "step" and value is not None
+        ]
+        self._add(int(row["step"] or 0), summary={"value": scalars})
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _add(self, step: int, **content: Any) -> None:
+        from tensorboardX.proto import event_pb2
+
+        self._writer.write_event(event_pb2.Event(wall_time=time.time(), step=step, **content))
+        self._writer.flush()
 
 
 def _lines_up_to(path: epath.Path, step: int) -> str:

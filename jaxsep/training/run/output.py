@@ -28,6 +28,8 @@ class Output:
 
     def save(self, state: State, progress: Progress) -> None: ...
 
+    def check(self) -> None: ...
+
     def profile(self, done: int) -> None: ...
 
     def close(self) -> None: ...
@@ -65,6 +67,10 @@ class FolderOutput(Output):
                 self._metrics.sync()
                 save_state(self._checkpoints, state, progress)
             self._saved = progress.step
+
+    def check(self) -> None:
+        """Raises if a save has failed in the background."""
+        self._checkpoints.check()
 
     def profile(self, done: int) -> None:
         """Call it before each step."""

@@ -1,7 +1,7 @@
 """Whether a folder holds a run to go on with, and whether the config is still that run's."""
 
+import contextlib
 import os
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxsep.checkpoints.catalogue import PUBLISHED
 from jaxsep.checkpoints.load import is_bundled
 from jaxsep.errors import UserError
 from jaxsep.runtime import hosts
-from jaxsep.settings import override, to_dict
+from jaxsep.settings import leaves, override, to_dict
 from jaxsep.training import precision, transfer
 from jaxsep.training.config import Config
 from jaxsep.training.run.metrics_log import METRICS
@@ -22,6 +22,8 @@ from jaxsep.training.run.metrics_log import METRICS
 # the teacher may too, since those are checked by their contents.
 MAY_CHANGE = {
     "data.root",
+    "data.more_roots",
+    "data.valid_root",
     "train.teacher",
     "data.prefetch",
     "data.threads",
@@ -56,6 +58,8 @@ def with_absolute_paths(config: Config) -> Config:
         path = getattr(config.train, name)
         changes[f"train.{name}"] = path if path and is_bundled(path) else absolute(path)
     changes["data.root"] = absolute(config.data.root)
+    changes["data.more_roots"] = list(map(absolute, config.data.more_roots))
+    changes["data.valid_root"] = absolute(config.data.valid_root)
     changes["data.extra_roots"] = [
         (absolute(root), weight) for root, weight in config.data.extra_roots
     ]
@@ -86,6 +90,14 @@ def latest_step(folder: epath.Path) -> int:
     return int(steps[0])
 
 
+def data_fingerprint(folder: epath.Path) -> str | None:
+    """That of the run in the folder. None if there is none, or a later check will say why not."""
+    with contextlib.suppress(UserError):
+        if runs.is_run(folder) and (steps := runs.checkpoint_steps(folder)):
+            return runs.read_progress(folder, steps[-1]).get("data_fingerprint")
+    return None
+
+
 def continuing(stored: Config, config: Config, folder: epath.Path) -> Config:
     """`config`, with what it leaves open decided as it was for the run. Refuses any other."""
     train = config.train
@@ -103,7 +115,7 @@ def continuing(stored: Config, config: Config, folder: epath.Path) -> Config:
 
 
 def check_unchanged(stored: Config, config: Config, folder: epath.Path) -> None:
-    before, after = dict(_leaves(to_dict(stored))), dict(_leaves(to_dict(config)))
+    before, after = dict(leaves(to_dict(stored))), dict(leaves(to_dict(config)))
     changes = [
         f"{name} ({_short(before.get(name))} to {_short(after.get(name))})"
         for name in after | before
@@ -119,14 +131,6 @@ def refusal(folder: epath.Path, what: str) -> UserError:
         f"{folder} was started with {what}.\n"
         "Put them back, or choose a new --workdir and give this one to --init."
     )
-
-
-def _leaves(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in fields.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
 
 
 def _short(value: Any) -> str:
