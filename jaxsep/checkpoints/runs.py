@@ -9,11 +9,14 @@ The best checkpoint is the one that the latest names, so one atomic save moves b
 
 import contextlib
 import errno
+import functools
 import hashlib
 import json
 import logging
 import os
 import re
+import sys
+import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -34,6 +37,8 @@ CONFIG, CHECKPOINTS = "config.json", "checkpoints"
 # A bucket cannot rename a folder, so there Orbax writes in place, and this file last.
 _COMMITTED = "commit_success.txt"
 _STEP = r"(?:0|[1-9][0-9]*)"
+_CLEAR_UP_SECONDS = 5
+_ORBAX_LOGGERS = logging.getLogger("absl"), logging.getLogger("asyncio")
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EPERM, errno.EROFS)
 
 
@@ -97,6 +102,7 @@ def read_progress(path: PathLike, step: int) -> dict[str, Any]:
 
 def read_arrays(path: PathLike, step: int, item: str) -> dict[str, np.ndarray]:
     """One of a checkpoint's dictionaries, in host memory. It waits for no other host."""
+    _hide_late_callbacks()
     with _reading(folder := _checkpoint(path, step) / item):
         return ocp.PyTreeCheckpointHandler().restore(folder)
 
@@ -143,11 +149,13 @@ class CheckpointWriter:
             ),
             multiprocessing_options=alone,
         )
+        self._failed, self._quiet = False, _NoOrbaxTracebacks()
         with self._writing():
             (self._path / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
             self._prune()
-        self._quiet = _NoOrbaxTracebacks()
-        logging.getLogger("absl").addFilter(self._quiet)
+        for logger in _ORBAX_LOGGERS:
+            logger.addFilter(self._quiet)
+        _hide_late_callbacks()
 
     def save(
         self, step: int, items: Mapping[str, Mapping[str, Any]], progress: Mapping[str, Any]
@@ -170,15 +178,23 @@ class CheckpointWriter:
         try:
             with self._writing():
                 self._checkpointer.close()
-        except UserError:
-            if not is_remote(self._path):
-                with contextlib.suppress(OSError, UserError):
+                if not self._failed:
                     self._prune()
-            raise
         finally:
-            logging.getLogger("absl").removeFilter(self._quiet)
-        with self._writing():
-            self._prune()
+            if self._failed:
+                self._clear_up()
+            else:
+                for logger in _ORBAX_LOGGERS:
+                    logger.removeFilter(self._quiet)
+
+    def _clear_up(self) -> None:
+        """Orbax raises one item's error while it still writes the others, which fail in turn."""
+        for thread in threading.enumerate():
+            if type(thread).__module__.startswith("orbax."):
+                threading.Thread.join(thread, _CLEAR_UP_SECONDS)  # Their own `join` raises.
+        if not is_remote(self._path):
+            with contextlib.suppress(OSError, UserError):
+                self._prune()
 
     def _prune(self) -> None:
         """Removes old checkpoints, and what a killed save left behind."""
@@ -196,8 +212,10 @@ class CheckpointWriter:
             with buckets.explained(self._path):
                 yield
         except UserError:
+            self._failed = True
             raise
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+            self._failed = True
             causes = [text for text in map(os.strerror, _DISK_FAULTS) if text in str(error)]
             remedy = (
                 "your access to it" if is_remote(self._path) else "its free space and permissions"
@@ -212,7 +230,19 @@ class _NoOrbaxTracebacks(logging.Filter):
     """Each of Orbax's threads logs the traceback of an error that we then report once."""
 
     def filter(self, record: logging.LogRecord) -> bool:
-        return not (record.exc_info and "orbax" in record.pathname)
+        return not (record.exc_info and "orbax" in f"{record.pathname} {record.msg}")
+
+
+@functools.cache
+def _hide_late_callbacks() -> None:
+    """After an error, TensorStore's other transfers report to an event loop that Orbax closed."""
+    show = sys.unraisablehook
+
+    def hook(event: "sys.UnraisableHookArgs") -> None:
+        if event.object is not None or str(event.exc_value) != "Event loop is closed":
+            show(event)
+
+    sys.unraisablehook = hook
 
 
 def _entries(path: PathLike, pattern: str) -> list[epath.Path]:
