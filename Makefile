@@ -1,10 +1,11 @@
 # Each target makes the virtual environment that it needs. `make PYTHON=python3.13 ...` picks the
 # interpreter for a new one.
-# Compiling for a GPU without one needs JAX 0.12, and so a Python newer than 3.11 if there is one.
+# By default it is the newest one found: JAX 0.12 needs a Python newer than 3.11, is faster on a CPU,
+# and can compile for a GPU without one. PyTorch's environment takes python3.
 NEWEST = $(shell for v in 3.13 3.12; do \
 	PYENV_VERSION=$$v python$$v -c 'import sys; print(sys.executable)' 2>/dev/null && break; done)
-COMPILE_PYTHON := $(or $(PYTHON),$(NEWEST),python3)
-PYTHON ?= python3
+PEER_PYTHON := $(or $(PYTHON),python3)
+PYTHON := $(or $(PYTHON),$(NEWEST),python3)
 JOBS ?= auto
 DEMO := runs/demo
 CLIP := "$$(.venv/bin/python -c 'from jaxsep.data.layouts import demo_clip; print(demo_clip())')"
@@ -50,8 +51,9 @@ lint: .venv/installed
 docs: .venv/installed
 	.venv/bin/mkdocs build --strict
 
-benchmark: .venv-peer/installed
-	.venv-peer/bin/python benchmarks/cpu.py
+benchmark: .venv/installed .venv-peer/installed
+	.venv-peer/bin/python -m pip install -q -e ".[openvino]"
+	.venv-peer/bin/python benchmarks/cpu.py --python .venv/bin/python
 
 define environment
 	$(or $(2),$(PYTHON)) -m venv $(@D)
@@ -64,11 +66,11 @@ endef
 
 # msst declares an older torch than the one it is compared on here, and runs on both.
 .venv-peer/installed: pyproject.toml
-	$(call environment,dev$(,)peer)
+	$(call environment,dev$(,)peer,$(PEER_PYTHON))
 	$(@D)/bin/python -m pip install -q --no-deps msst==0.1.0
 	touch $@
 
 # With libtpu installed JAX looks for a TPU at start-up, so it stays out of the other environments.
 .venv-compile/installed: pyproject.toml
-	$(call environment,dev$(,)compilers,$(COMPILE_PYTHON))
+	$(call environment,dev$(,)compilers)
 	touch $@

@@ -1,9 +1,9 @@
-"""jaxsep beside PyTorch on this CPU: in turn, on the same random weights, in float32.
+"""jaxsep beside OpenVINO and PyTorch on this CPU: in turn, on the same random weights.
 
-    make peer
-    .venv-peer/bin/python benchmarks/cpu.py [chunk op train song memory start] [--repeats N]
+    make benchmark
+    .venv-peer/bin/python benchmarks/cpu.py [chunk forms op song train memory] [--python PYTHON]
 
-All parts take about 35 minutes on two cores, 14 GB of memory and 2 GB of temporary files.
+All parts take about an hour on two cores, 16 GB of memory and 4 GB of temporary files.
 Run nothing else meanwhile.
 """
 
@@ -11,20 +11,21 @@ import argparse
 import functools
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 from harness import Command, Finished, in_turn, run, task
 
-RATE = 44100
+RATE, FRAMES = 44100, 801
+NO_KERNELS = {"JAXSEP_NATIVE": "off"}
 ours = functools.partial(task, "side_jaxsep")
 peer = functools.partial(task, "side_msst")
+openvino = functools.partial(task, "side_openvino")
 
 
 def noise(*shape: int) -> np.ndarray:
@@ -32,7 +33,7 @@ def noise(*shape: int) -> np.ndarray:
 
 
 def show(label: str, seconds: float, *notes: str) -> None:
-    print(f"  {label:<44}{seconds:9.3f} s  {'  '.join(notes)}", flush=True)
+    print(f"  {label:<52}{seconds:9.3f} s  {'  '.join(notes)}", flush=True)
 
 
 def memory_of(finished: Finished) -> str:
@@ -45,8 +46,11 @@ def gains(each: Finished, results: dict[str, Finished]) -> str:
 
 
 class Benchmark:
-    def __init__(self, folder: Path, repeats: int) -> None:
+    def __init__(self, folder: Path, repeats: int, pythons: Sequence[str]) -> None:
         self.folder, self.repeats = folder, repeats
+        self.pythons = {run(ours("versions")._replace(python=p)).result: p for p in pythons}
+        self.sides = {version: _with(ours, python=p) for version, p in self.pythons.items()}
+        self.first, self.ours = next(iter(self.sides.items()))
         self.full, self.wsa = folder / "full.ckpt", folder / "wsa.safetensors"
         os.environ["JAXSEP_CACHE"] = str(folder / "cache")
 
@@ -61,41 +65,63 @@ class Benchmark:
         return run(ours("write_small_models", self.folder)).result
 
     def chunk(self) -> None:
-        """One 8 s chunk at the published size"""
-        flops, peak = self.published, run(ours("matmul_peak")).result
-        print(f"  matmul peak: {peak / 1e9:.0f} GFLOP/s")
-        mixture, theirs, mine, unused = (self.folder / f"{name}.npy" for name in "abcd")
+        """One 8 s chunk at the published size, beside the peers"""
+        _, full = self.published, self.full
+        if not full.with_suffix(".xml").exists():
+            print(f"  OpenVINO: {run(openvino('convert', full, FRAMES)).result}")
+        sides = {"OpenVINO": (openvino, full), "msst": (peer, full)}
+        for version, side in self.sides.items():
+            sides[f"{version}: full, auto"] = side, full, "auto"
+            sides[f"{version}: wsa, auto"] = side, self.wsa, "auto"
+        sides[f"{self.first}: full, float32"] = self.ours, full, "float32"
+        self._chunks(sides, "OpenVINO", exact={full: "msst"})
+
+    def forms(self) -> None:
+        """One WSA chunk in each type, with the CPU kernels and without"""
+        _, wsa = self.published, self.wsa
+        plain = {v: _with(side, environment=NO_KERNELS) for v, side in self.sides.items()}
+        sides = {
+            f"{version}: no kernels, {precision}": (side, wsa, precision)
+            for version, side in plain.items()
+            for precision in ("float32", "auto")
+        }
+        first = next(iter(sides))
+        sides |= {name: (self.ours, wsa, name) for name in ("float32", "bfloat16", "int8")}
+        sides["int8, on one core"] = self.ours, wsa, "int8", 1
+        self._chunks(sides, first, exact={wsa: first})
+
+    def _chunks(self, sides: dict[str, tuple], base: str, exact: dict[Path, str]) -> None:
+        """Each side is a task's maker, a model and options. `exact` names a model's reference."""
+        mixture = self.folder / "mixture.npy"
         np.save(mixture, noise(2, 8 * RATE))
+        outputs = {label: self.folder / f"output-{i}.npy" for i, label in enumerate(sides)}
         tasks = {
-            "jaxsep, wsa": ours("chunk", self.wsa, mixture, unused),
-            "msst": peer("chunk", self.full, mixture, theirs),
-            "jaxsep, full": ours("chunk", self.full, mixture, mine),
-            "msst, tuned": peer("chunk", self.full, mixture, unused, tuned=True),
+            label: side("chunk", model, mixture, outputs[label], *options)
+            for label, (side, model, *options) in sides.items()
         }
         results = in_turn(tasks, self.repeats)
         for label, each in results.items():
-            share = flops["wsa" if "wsa" in label else "full"] / each.seconds / peak
-            show(label, each.seconds, memory_of(each), f"{share:.0%} of peak", gains(each, results))
-        expected, actual = np.load(theirs), np.load(mine)
-        parity = 10 * np.log10(np.sum(expected**2) / np.sum((expected - actual) ** 2))
-        print(f"  parity with full attention: {parity:.0f} dB")
+            notes = [memory_of(each), f"{results[base].seconds / each.seconds:.2f}x {base}"]
+            if (reference := exact.get(sides[label][1], label)) != label:
+                expected, actual = np.load(outputs[reference]), np.load(outputs[label])
+                parity = 10 * np.log10(np.sum(expected**2) / np.sum((expected - actual) ** 2))
+                notes.append(f"{parity:.0f} dB")
+            show(label, each.seconds, *notes)
 
     def op(self) -> None:
         """The WSA op at (60, length, 8, 64), window 10, 8 sinks"""
-        for length, rounds in [(809, 4 * self.repeats), (6009, 2 * self.repeats)]:
+        for length, rounds in [(809, 4 * self.repeats), (6009, self.repeats)]:
             shape = 60, length, 8, 64
-            tasks = {
-                "compiled flex_attention": peer("attention", shape),
-                "jaxsep": ours("attention", shape, False),
-                "q + k + v": ours("attention", shape, True),
-            }
-            if length == 809:
-                tasks["ten times the length"] = ours("attention", (60, 10 * length, 8, 64), False)
+            tasks = {"compiled flex_attention": peer("attention", shape)}
+            tasks |= {name: side("attention", shape, False) for name, side in self.sides.items()}
+            tasks["no kernels"] = _with(self.ours, environment=NO_KERNELS)(
+                "attention", shape, False
+            )
+            tasks["q + k + v"] = self.ours("attention", shape, True)
             seconds = {label: each.seconds for label, each in in_turn(tasks, rounds).items()}
             for label, each in seconds.items():
-                show(f"{length}: {label}", each, f"{each / seconds['jaxsep']:.2f}x jaxsep's time")
-        profile = run(ours("attention_profile", (60, 809, 8, 64), self.folder / "trace")).result
-        print("  at 809:", ", ".join(f"{kind} {share:.0%}" for kind, share in profile.items()))
+                ratio = seconds["compiled flex_attention"] / each
+                show(f"{length}: {label}", each, f"{ratio:.2f}x flex_attention")
 
     def train(self) -> None:
         """A training step of mel_roformer.py:mir1k"""
@@ -104,9 +130,9 @@ class Benchmark:
         mixture = noise(train["batch_per_device"], 1, samples)
         np.savez(batch, mixture=mixture, targets=mixture[:, None] / 2)
         tasks = {
-            "jaxsep": ours("training_step", model, batch, True),
+            "jaxsep": self.ours("training_step", model, batch, True),
             "msst": peer("training_step", model, batch, train),
-            "jaxsep, without train.tune_cpu": ours("training_step", model, batch, False),
+            "jaxsep, without train.tune_cpu": self.ours("training_step", model, batch, False),
             "msst, tuned": peer("training_step", model, batch, train, tuned=True),
         }
         # Turns are long, as training is: after a pause, threads take a while to find both cores.
@@ -115,22 +141,27 @@ class Benchmark:
             show(label, each.seconds, f"loss after a step {each.result:.4f}", gains(each, results))
 
     def song(self) -> None:
-        """A 60 s song, the whole command with default settings, run once"""
+        """A 60 s song with the WSA model, the whole command"""
         _, song = self.published, self._audio(60)
-        mine = run(self._separate(song, self.wsa))
-        show("jaxsep separate, wsa", mine.seconds, memory_of(mine))
-        options = {
-            "model_type": "mel_band_roformer",
-            "config_path": self.full.with_suffix(".yaml"),
-            "start_check_point": self.full,
-            "input_folder": song.parent,
-            "store_dir": self.folder / "msst-stems",
+        stored = self.wsa.with_stem("wsa-int8")
+        commands = {
+            f"{version}: auto": self._separate(song, self.wsa)._replace(python=python)
+            for version, python in self.pythons.items()
         }
-        flags = [f"--{name}={value}" for name, value in options.items()]
-        command = Path(sys.executable).with_name("msst-inference")
-        theirs = run(Command([command, *flags, "--force_cpu", "--extract_instrumental"]))
-        ratio = f"{theirs.seconds / mine.seconds:.2f}x"
-        show("msst-inference, half overlap", theirs.seconds, memory_of(theirs), ratio)
+        commands["auto, from stored int8"] = self._separate(song, stored)
+        commands["float32"] = self._separate(song, self.wsa, "--precision", "float32")
+        environment = {"JAXSEP_CACHE": str(self.folder / "empty-cache")}
+        commands = {label: c._replace(environment=environment) for label, c in commands.items()}
+        for label, command in commands.items():
+            if label != "float32":
+                each = run(command)
+                show(f"first time, {label}", each.seconds, memory_of(each))
+        turns = [{label: run(c) for label, c in commands.items()} for _ in range(self.repeats)]
+        seconds = {label: statistics.median(t[label].seconds for t in turns) for label in commands}
+        for label, each in seconds.items():
+            peak = memory_of(max((turn[label] for turn in turns), key=lambda f: f.peak_gb))
+            ratios = f"{60 / each:.2f}x real time", f"{seconds['float32'] / each:.2f}x float32"
+            show(label, each, peak, *ratios)
 
     def memory(self) -> None:
         """Peak memory of jaxsep separate against length, with a model of wsa.py:small's size"""
@@ -140,18 +171,6 @@ class Benchmark:
             each = run(self._separate(self._audio(seconds), model))
             show(f"{seconds} s of audio", each.seconds, memory_of(each))
 
-    def start(self) -> None:
-        """jaxsep separate at the published size, from start to its first chunk"""
-        _, command = self.published, self._separate(self._audio(8), self.wsa)
-        environment = os.environ | {"JAXSEP_CACHE": str(self.folder / "empty-cache")}
-        times = [
-            _until_first_chunk(command.arguments, environment) for _ in range(1 + self.repeats)
-        ]
-        for label, runs in [("first run", times[:1]), ("later runs", times[1:])]:
-            begun, done = map(statistics.median, zip(*runs, strict=True))
-            show(f"{label}, until the chunk begins", begun)
-            show(f"{label}, until its stems are written", done)
-
     def _audio(self, seconds: int) -> Path:
         path = self.folder / f"audio-{seconds}" / "song.wav"
         path.parent.mkdir(exist_ok=True)
@@ -160,40 +179,30 @@ class Benchmark:
                 file.write(noise(RATE, 2))
         return path
 
-    def _separate(self, song: Path, model: Path) -> Command:
-        options = "--model", model, "-o", self.folder / "stems", "--overwrite"
-        return Command(["-m", "jaxsep", "separate", song, *options])
+    def _separate(self, song: Path, model: Path, *flags: str) -> Command:
+        options = "--model", model, "-o", self.folder / "stems", "--overwrite", *flags
+        return Command(["-m", "jaxsep", "separate", song, *options], {}, self.pythons[self.first])
 
 
-def _until_first_chunk(
-    arguments: Sequence[object], environment: dict[str, str]
-) -> tuple[float, float]:
-    """Seconds until JAX logs that the model's program is ready, and until the command ends."""
-    start, ready = time.perf_counter(), None
-    with subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
-        env=environment | {"JAX_LOG_COMPILES": "1", "JAX_PLATFORMS": "cpu"},
-        stderr=subprocess.PIPE,
-        text=True,
-    ) as child:
-        for line in child.stderr:
-            if "Finished XLA compilation" in line:
-                ready = time.perf_counter() - start
-    if child.returncode or ready is None:
-        raise RuntimeError(f"{arguments} failed, or compiled nothing.")
-    return ready, time.perf_counter() - start
+def _with(side: Callable[..., Command], **changes: Any) -> Callable[..., Command]:
+    return lambda *arguments: side(*arguments)._replace(**changes)
 
 
 def main() -> None:
-    parts = ["chunk", "op", "train", "memory", "start", "song"]
+    parts = ["chunk", "forms", "op", "song", "train", "memory"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
+    parser.add_argument(
+        "--python",
+        action="append",
+        help="a Python with jaxsep for our side (default: this one); more are run beside the first",
+    )
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()!r}")
     with tempfile.TemporaryDirectory() as folder:
-        benchmark = Benchmark(Path(folder), args.repeats)
+        benchmark = Benchmark(Path(folder), args.repeats, args.python or [sys.executable])
         for name in args.parts or parts:
             part = getattr(benchmark, name)
             print(part.__doc__, flush=True)

@@ -21,10 +21,11 @@ Work = Callable[[], object]
 
 
 class Command(NamedTuple):
-    """Python's arguments, and what to add to the environment."""
+    """Python's arguments, what to add to the environment, and which Python."""
 
     arguments: Sequence[object]
     environment: Mapping[str, str] = {}
+    python: str = sys.executable
 
 
 @dataclasses.dataclass
@@ -95,7 +96,7 @@ def median_seconds(work: Work, repeats: int) -> float:
 
 def _start(command: Command) -> subprocess.Popen[str]:
     return subprocess.Popen(
-        [sys.executable, *map(str, command.arguments)],
+        [command.python, *map(str, command.arguments)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,

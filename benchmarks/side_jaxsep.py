@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-import re
-import time
-from collections import Counter
+import logging
+import os
+import platform
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Work, median_seconds, serve
+from harness import Work, serve
 
 import jaxsep
 from jaxsep.attention import windowed_sink_attention
@@ -28,12 +28,6 @@ from jaxsep.training.step import Controls, make_step
 
 TRAINED = "mel_roformer:mir1k"
 OP = jax.jit(functools.partial(windowed_sink_attention, window=10, sinks=8))
-KINDS = {
-    "products and softmax": "ynn|dot",
-    "gathering blocks": "gather",
-    "writing the output": "dynamic-update-slice",
-    "first touch of the output's pages": "wrapped_broadcast",
-}
 
 
 def write_models(folder: str) -> dict[str, int]:
@@ -41,7 +35,8 @@ def write_models(folder: str) -> dict[str, int]:
     full = RoFormerConfig()
     wsa = dataclasses.replace(full, window=10, sinks=8)
     save_torch(Path(folder, "full.ckpt"), create_model(full))
-    save_model(Path(folder, "wsa.safetensors"), create_model(wsa))
+    save_model(Path(folder, "wsa.safetensors"), model := create_model(wsa))
+    save_model(Path(folder, "wsa-int8.safetensors"), model, int8=True)
     return {"full": count_flops(full).total, "wsa": count_flops(wsa).total}
 
 
@@ -53,23 +48,16 @@ def write_small_models(folder: str) -> dict:
     return dataclasses.asdict(config)
 
 
-def matmul_peak() -> float:
-    """The best FLOP/s of XLA and of NumPy's BLAS, over a few shapes."""
-    rates = []
-    for rows, inner, columns in [(809, 384, 1536), (2048, 2048, 2048)]:
-        a, b = np.ones((rows, inner), np.float32), np.ones((inner, columns), np.float32)
-        on_device = functools.partial(jax.jit(jnp.matmul), jnp.asarray(a), jnp.asarray(b))
-        for product in (
-            lambda f=on_device: f().block_until_ready(),
-            functools.partial(np.dot, a, b),
-        ):
-            rates.append(2 * rows * inner * columns / median_seconds(product, 15))
-            time.sleep(0.5)  # Idle BLAS threads spin for a while.
-    return max(rates)
+def versions() -> str:
+    return f"Python {platform.python_version()}, JAX {jax.__version__}"
 
 
-def chunk(model: str, mixture: str, output: str) -> Work:
-    separator, audio = jaxsep.load(model), np.load(mixture)
+def chunk(model: str, mixture: str, output: str, precision: str, cores: int | None = None) -> Work:
+    if cores:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    logging.basicConfig(format="    %(message)s")
+    logging.getLogger("jaxsep").setLevel(logging.INFO)  # For what `auto` chose.
+    separator, audio = jaxsep.load(model, precision=precision), np.load(mixture)
     separator.forward(audio)
     return lambda: np.save(output, separator.forward(audio))
 
@@ -79,23 +67,6 @@ def attention(shape: list[int], streaming: bool) -> Work:
     qkv, function = _operands(shape), jax.jit(lambda q, k, v: q + k + v) if streaming else OP
     function(*qkv).block_until_ready()
     return lambda: function(*qkv).block_until_ready()
-
-
-def attention_profile(shape: list[int], folder: str) -> dict[str, float]:
-    """The share of the op's time that each kind of XLA's operations takes."""
-    qkv = _operands(shape)
-    names = set(re.findall(r"%(\S+) = ", OP.lower(*qkv).compile().as_text()))
-    OP(*qkv).block_until_ready()
-    with jax.profiler.trace(folder):
-        for _ in range(5):
-            OP(*qkv).block_until_ready()
-    trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    times: Counter[str] = Counter()
-    for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
-        if event.name in names and not event.name.startswith(("while", "call")):
-            kinds = (kind for kind, pattern in KINDS.items() if re.search(pattern, event.name))
-            times[next(kinds, "the rest")] += event.duration_ns
-    return {kind: nanoseconds / times.total() for kind, nanoseconds in times.most_common()}
 
 
 def _operands(shape: list[int]) -> list[jax.Array]:

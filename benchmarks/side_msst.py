@@ -11,7 +11,7 @@ from torch.nn.attention.flex_attention import create_block_mask, flex_attention
 KIND = "mel_band_roformer"
 
 
-def _load(checkpoint: str) -> torch.nn.Module:
+def load(checkpoint: str) -> torch.nn.Module:
     config = load_config(KIND, str(Path(checkpoint).with_suffix(".yaml")))
     model = build_model_from_config(KIND, config)
     model.load_state_dict(torch.load(checkpoint, weights_only=True))
@@ -20,7 +20,7 @@ def _load(checkpoint: str) -> torch.nn.Module:
 
 def chunk(checkpoint: str, mixture: str, output: str) -> Work:
     """Nothing is compiled, so only a short clip warms it up."""
-    model = torch.inference_mode()(_load(checkpoint).eval().forward)
+    model = torch.inference_mode()(load(checkpoint).eval().forward)
     audio = torch.from_numpy(np.load(mixture))[None]
     model(audio[..., :8820])
     return lambda: np.save(output, model(audio).numpy())
@@ -41,7 +41,7 @@ def attention(shape: list[int]) -> Work:
 
 def training_step(checkpoint: str, batch_file: str, train: dict) -> Work:
     """The loss is our `log_mse`, computed here: msst's own raises for a one-stem Mel model."""
-    model = _load(checkpoint).train()
+    model = load(checkpoint).train()
     batch = {name: torch.from_numpy(array) for name, array in np.load(batch_file).items()}
     optimizer = torch.optim.Adam(model.parameters(), 1e-4)
 

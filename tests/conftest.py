@@ -1,5 +1,6 @@
 import logging
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -9,6 +10,11 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["HF_HUB_OFFLINE"] = "1"
 # The tests' programs are tiny, so nearly all their time is compiling. This halves it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+# The CPU kernels take seconds to compile, so all processes and runs of the tests share them.
+os.environ.setdefault(
+    "JAXSEP_KERNEL_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/kernels")
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

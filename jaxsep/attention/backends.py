@@ -15,12 +15,13 @@ from jaxsep.attention.arrays import Heads
 from jaxsep.attention.reference import dense_attention
 from jaxsep.attention.xla import blocked_attention, full_attention_xla
 from jaxsep.errors import UserError, suggestion
+from jaxsep.native import library, ops
 from jaxsep.runtime.platform import Platform, is_ampere_or_later
 from jaxsep.runtime.precision import Precision, product_precision, rounding
 
 logger = logging.getLogger(__name__)
 
-BACKENDS = ("dense", "xla", "tpu", "gpu", "mosaic_gpu")
+BACKENDS = ("dense", "xla", "cpu", "tpu", "gpu", "mosaic_gpu")
 LEAVE_UNSET = "Leave the back end (model.attention_backend) unset to have it picked."
 MAX_HEAD_DIM = 128
 
@@ -51,7 +52,9 @@ class Implementation(NamedTuple):
 
 def resolve(backend: str | None, platform: Platform) -> str:
     """The back end that runs on a platform when `backend` is asked for."""
-    name = backend or ("xla" if platform == "cpu" else platform)
+    name = backend or platform
+    if name == "cpu" == platform and not library.available():
+        return "xla"
     return "xla" if name == "gpu" and not _triton_works() else name
 
 
@@ -81,10 +84,13 @@ def implementation(request: Request, platform: Platform) -> Implementation:
     logger.debug("Compiling attention (window %s) with the %s back end.", request.window, name)
     if name == "xla":
         return _recomputing(plain(request))
-    if name.removeprefix("mosaic_") != platform and not request.interpret:
+    if name.removeprefix("mosaic_") != platform and (name == "cpu" or not request.interpret):
         raise UserError(
             f"The attention back end {name!r} cannot run on a {platform.upper()}. {LEAVE_UNSET}"
         )
+    if name == "cpu":
+        kernel = functools.partial(ops.attention, window=request.window, sinks=request.sinks)
+        return Implementation(_recomputing(kernel).forward, _recomputing(plain(request)).backward)
     if name == "tpu" and request.window is None:
         from jaxsep.attention.pallas.tpu_splash import splash_attention
 

@@ -6,6 +6,7 @@ will run. They share the same residuals everywhere. Forward mode goes through pl
 """
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 from collections.abc import Sequence
@@ -100,6 +101,10 @@ def _unchecked() -> contextlib.AbstractContextManager:
 
 
 def _lower(platform: Platform, ctx: Any, *values: Any, request: Request, backward: bool) -> Any:
+    exported = ctx.module_context.lowering_parameters.for_export
+    if exported and platform == "cpu" and request.backend is None:
+        # An exported program runs where our kernels are not loaded.
+        request = dataclasses.replace(request, backend="xla")
     chosen = backends.implementation(request, platform)
     rule = mlir.lower_fun(chosen.backward if backward else chosen.forward, multiple_results=True)
 

@@ -27,11 +27,9 @@ def windowed_sink_attention(
         k: The keys, of the same shape and type.
         v: The values, of the same shape and type.
         window: A frame sees those within `window // 2` of it, so 10 is 11 frames.
-        sinks: How many of the first positions are sinks, which see every position.
-        window: A frame sees those within `window // 2` of it.
-        sinks: How many of the first positions are sinks. It may be 0.
-        backend: "dense", "xla", "tpu", "gpu" or "mosaic_gpu". None picks by the platform being
-            compiled for.
+        sinks: How many of the first positions are sinks, which see every position. It may be 0.
+        backend: "dense", "xla", "cpu", "tpu", "gpu" or "mosaic_gpu". None picks by the platform
+            being compiled for.
         interpret: Runs a named back end's kernels in Pallas's interpreter, on any platform.
     """
     request = Request(_count("window", window), _count("sinks", sinks), backend, interpret)

@@ -31,7 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="change a field of the model's config and keep its weights: window=20 stems=karaoke",
     )
-    parser.add_argument("--half", action="store_true", help="store float16 weights, in our format")
+    narrow = parser.add_mutually_exclusive_group().add_argument
+    narrow("--half", action="store_true", help="store float16 weights, in our format")
+    narrow("--int8", action="store_true", help="store int8 weights, ready to run, in our format")
     parser.add_argument("--overwrite", action="store_true", help="replace existing output files")
 
 
@@ -46,8 +48,9 @@ def run(args: argparse.Namespace) -> int:
 
     output = Path(os.path.expanduser(args.output or args.second))
     torch = args.to == "torch" if args.to else output.suffix.lower() in convert.TORCH_SUFFIXES
-    if torch and args.half:
-        raise UserError("--half is for our format. Leave it out, or write a .safetensors file.")
+    if torch and (args.half or args.int8):
+        flag = "--half" if args.half else "--int8"
+        raise UserError(f"{flag} is for our format. Leave it out, or write a .safetensors file.")
     convert.check_output(
         args.model, args.model_config, output, torch=torch, overwrite=args.overwrite
     )
@@ -58,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     if torch:
         convert.save_torch(output, model)
     else:
-        save_model(output, model, half=args.half)
+        save_model(output, model, half=args.half, int8=args.int8)
     written = " and ".join(map(str, convert.output_files(output, torch)))
     console.out.print(f"Wrote {written}", soft_wrap=True)
     return 0

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxsep.arrays import Key
 from jaxsep.models.base import DEVICE_AXIS
+from jaxsep.models.packed import Packed, dense
+from jaxsep.native.ops import A
 from jaxsep.runtime.gradients import with_backward
 from jaxsep.runtime.platform import current_platform
 from jaxsep.runtime.precision import product_precision, rounding
@@ -57,7 +59,20 @@ def _cpu_matmul_backward(x: Array, kernel: Array, cotangent: Array) -> tuple[Arr
 _cpu_matmul = with_backward(matmul, _cpu_matmul_backward)
 
 
-class Linear(nnx.Module):
+class Packable(nnx.Module):
+    """A module whose `kernel` is a factor of matrix products, and may be `Packed` for inference."""
+
+    kernel: nnx.Param
+
+    def to_matrices(self, kernel: A) -> A:
+        """The kernel as (..., inputs, outputs)."""
+        return kernel
+
+    def from_matrices(self, matrices: A) -> A:
+        return matrices
+
+
+class Linear(Packable):
     """A dense layer. `stack` gives leading axes of independent copies, to be scanned over."""
 
     def __init__(
@@ -72,11 +87,16 @@ class Linear(nnx.Module):
         self.kernel = uniform(rngs, (*stack, inputs, outputs), inputs)
         self.bias = uniform(rngs, (*stack, outputs), inputs) if bias else None
 
+    def weights(self) -> tuple[Packed | Array, Array | None]:
+        return self.kernel.get_value(), None if self.bias is None else self.bias[...]
+
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
-        kernel = self.kernel[...]
+        kernel, bias = self.weights()
+        if isinstance(kernel, Packed):
+            return dense(x, kernel, bias)
         on_cpu = current_platform() == "cpu" and kernel.ndim == 2 and x.dtype == kernel.dtype
         y = (_cpu_matmul if on_cpu else matmul)(x, kernel)
-        return y if self.bias is None else y + self.bias[...].astype(y.dtype)
+        return y if bias is None else y + bias.astype(y.dtype)
 
 
 def unit_length(x: Array, axis: int = -1) -> Array:

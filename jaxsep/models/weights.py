@@ -1,6 +1,6 @@
 """A model's arrays as a flat dictionary, the form in which every checkpoint holds them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ from flax import nnx
 
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model, ModelConfig
+from jaxsep.models.layers import Packable
+from jaxsep.models.packed import Form, Packed
 from jaxsep.models.registry import abstract_model
 
 
@@ -36,9 +38,53 @@ def model_from_arrays(config: ModelConfig, arrays: Mapping[str, Any]) -> Model:
         raise UserError(f"the model has no place for {extra[0]} ({len(extra)} such in all).")
     for name, variable in variables.items():
         wanted, array = variable.get_value(), arrays[name]
+        if isinstance(array, Packed):
+            variable.set_value(array)
+            continue
         if array.shape != wanted.shape:
             raise UserError(f"{name} has shape {array.shape}, but the model needs {wanted.shape}.")
         if not isinstance(array, jax.Array):
             array = jax.device_put(np.asarray(array, wanted.dtype))
         variable.set_value(array.astype(wanted.dtype))
     return nnx.merge(graph, state)
+
+
+def packables_of(model: nnx.Module) -> dict[str, Packable]:
+    """The modules whose kernels can be packed, by the kernel's dotted path."""
+    found = ((path, node) for path, node in nnx.iter_graph(model) if isinstance(node, Packable))
+    return {".".join(map(str, (*path, "kernel"))): module for path, module in found}
+
+
+def is_packed(model: nnx.Module) -> bool:
+    return any(isinstance(each.kernel.get_value(), Packed) for each in packables_of(model).values())
+
+
+def packed(model: Model, form: Form) -> Model:
+    """A copy for inference in this form, which shares the arrays that stay as they are."""
+
+    def pack(module: Packable, kernel: Any) -> Any:
+        if isinstance(kernel, Packed):
+            return kernel.to(form)
+        if form.precision == "float32":
+            return kernel
+        return Packed.of(module.to_matrices(np.asarray(kernel)), form)
+
+    return _with_kernels(model, pack)
+
+
+def unpacked(model: Model) -> Model:
+    """The model with plain float32 weights, which can be trained and converted."""
+
+    def unpack(module: Packable, kernel: Any) -> Any:
+        if not isinstance(kernel, Packed):
+            return kernel
+        return jax.device_put(module.from_matrices(jax.device_get(kernel).matrices()))
+
+    return _with_kernels(model, unpack) if is_packed(model) else model
+
+
+def _with_kernels(model: Model, change: Callable[[Packable, Any], Any]) -> Model:
+    copy = nnx.clone(model)
+    for module in packables_of(copy).values():
+        module.kernel = type(module.kernel)(change(module, module.kernel.get_value()))
+    return copy

@@ -1,8 +1,10 @@
 """A model's passes over rows of equal length, shared out among devices."""
 
+import contextlib
 import functools
+import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,10 +12,19 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from jaxsep.audio.channels import match_channels
+from jaxsep.audio.resample import resample
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model
+from jaxsep.models.packed import Form
+from jaxsep.models.weights import packed
+from jaxsep.native import ops
 from jaxsep.runtime.allocator import release_freed_memory
-from jaxsep.separation.chunks import Options
+from jaxsep.runtime.precision import rounding_to
+from jaxsep.separation import precision as precisions
+from jaxsep.separation.chunks import Options, pad_to
+
+logger = logging.getLogger(__name__)
 
 # A row's first signal is the mixture. Any others are references, one for each stem.
 Rows = Float[np.ndarray, "rows signals channels samples"]
@@ -23,13 +34,79 @@ _ACCELERATOR_BATCH = 4
 
 
 class Runner:
-    def __init__(self, model: Model, devices: Sequence[Any] | None = None) -> None:
-        self.config = model.config
+    def __init__(
+        self, model: Model, devices: Sequence[Any] | None = None, precision: str = "float32"
+    ) -> None:
+        self.config, self.precision = model.config, precisions.check_precision(precision)
         self.devices = tuple(devices or jax.local_devices())
         self._apply, self._weights_place, self._rows_place = _program(self.devices)
         self._arrays, self._structure = jax.tree.flatten(model)
-        self._model = jax.device_put(model, self._weights_place)
-        self._compiled: dict[tuple[int, ...], jax.stages.Compiled] = {}
+        self._compiled: dict[tuple[Form, tuple[int, ...]], jax.stages.Compiled] = {}
+        self._start()
+
+    def _start(self) -> None:
+        """Readies the weights. Until `auto` has chosen, they run in float32."""
+        self._model, self._record = None, None
+        if self.precision == "auto":
+            self._record = precisions.record_path(self._given, self.devices[0])
+            if choice := precisions.recall(self._record, self.devices[0]):
+                return self._accept(choice, "as checked before")
+        wanted = "float32" if self.precision == "auto" else self.precision
+        self._use(precisions.forms_of(wanted, self.devices[0])[0])
+
+    @property
+    def _given(self) -> Model:
+        return jax.tree.unflatten(self._structure, self._arrays)
+
+    def _use(self, form: Form) -> None:
+        self.form, self._model = form, None  # The last form's weights go first.
+        self._model = jax.device_put(packed(self._given, form), self._weights_place)
+        if form.precision != "float32":
+            release_freed_memory()
+
+    def _accept(self, choice: precisions.Choice, when: str) -> None:
+        logger.info("Chose %s, %s: %s.", choice.form.precision, when, choice.reason)
+        self._record = None
+        if self._model is None or choice.form != self.form:
+            self._use(choice.form)
+
+    def settle(self, read: Callable[[], Iterable[np.ndarray]], rate: int) -> None:
+        """Lets `auto` choose on this audio, unless it has chosen.
+
+        `read` gives the audio in blocks of (channels, samples). Audio that shows too little of the
+        model runs in float32, and leaves the choice to the next.
+        """
+        if self._record is None:
+            return
+        config, device, width = self.config, self.devices[0], self._width(Options())
+        least = precisions.SHORTEST_SECONDS * config.sample_rate
+        # An accelerator shows its speed only on a whole pass.
+        length = least if device.platform == "cpu" else max(config.chunk_size, least)
+        samples = min(length, config.chunk_size)
+        stretches = []
+        for loud in precisions.loudest(read(), math.ceil(length * rate / config.sample_rate)):
+            audio = resample(match_channels(loud, config.channels), rate, config.sample_rate)
+            rows = pad_to(audio, length)[:, : length - length % samples]
+            stretches.append(np.stack(np.split(rows, length // samples, axis=1))[:, None])
+
+        def prepare(form: Form) -> precisions.Run:
+            self._use(form)
+            self._compile((width, *stretches[0].shape[1:]))
+            return lambda rows: np.concatenate(
+                [self.one_pass(rows[at : at + width], width) for at in range(0, len(rows), width)]
+            )
+
+        exact = self.form
+        try:
+            choice = precisions.choose(prepare, stretches, device)
+        except BaseException:
+            self._use(exact)
+            raise
+        if choice is None:
+            logger.info("Using float32: this audio is too short or quiet to check a narrower type.")
+            return
+        precisions.remember(self._record, choice)
+        self._accept(choice, "by a check that runs once")
 
     def follow(self, model: Model) -> bool:
         """Takes up the model's present arrays. False if what is compiled does not fit them."""
@@ -41,7 +118,8 @@ class Runner:
         if any(new is not old for new, old in pairs):
             if any((new.shape, new.dtype) != (old.shape, old.dtype) for new, old in pairs):
                 return False
-            self._arrays, self._model = arrays, jax.device_put(model, self._weights_place)
+            self._arrays = arrays
+            self._start()
         return True
 
     def chunks_at_once(self, rows_per_chunk: int, options: Options) -> int:
@@ -68,18 +146,35 @@ class Runner:
     def one_pass(self, rows: Rows, width: int) -> Estimates:
         """Runs up to `width` rows, repeated to fill it so that the compiled program is reused."""
         filled = jax.device_put(rows[np.arange(width) % len(rows)], self._rows_place)
+        with self._explaining(filled.shape), jax.default_device(self.devices[0]):
+            return np.asarray(self._compile(filled.shape)(self._model, filled))[: len(rows)]
+
+    def _compile(self, shape: tuple[int, ...]) -> jax.stages.Compiled:
+        form, device = self.form, self.devices[0]
+        if (form, shape) not in self._compiled:
+            rows = jax.ShapeDtypeStruct(shape, np.float32, sharding=self._rows_place)
+            # Products that have no packed weights. On a CPU, rounding them gains int8 nothing.
+            rounds = form.precision in ("bfloat16", "int8" if device.platform != "cpu" else None)
+            with (
+                self._explaining(shape),
+                jax.default_device(device),
+                ops.inference(form.by == "native"),
+                rounding_to("bfloat16" if rounds else "float32"),
+            ):
+                self._compiled[form, shape] = self._apply.lower(self._model, rows).compile()
+            release_freed_memory()  # The compiler leaves up to 0.2 GB behind.
+        return self._compiled[form, shape]
+
+    @contextlib.contextmanager
+    def _explaining(self, shape: tuple[int, ...]) -> Iterator[None]:
         try:
-            with jax.default_device(self.devices[0]):
-                if filled.shape not in self._compiled:
-                    self._compiled[filled.shape] = self._apply.lower(self._model, filled).compile()
-                    release_freed_memory()  # The compiler leaves up to 0.2 GB behind.
-                return np.asarray(self._compiled[filled.shape](self._model, filled))[: len(rows)]
+            yield
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            seconds = rows.shape[-1] / self.config.sample_rate
+            seconds = shape[-1] / self.config.sample_rate
             raise UserError(
-                f"out of memory for {width} x {seconds:.0f} s in one pass. "
+                f"out of memory for {shape[0]} x {seconds:.0f} s in one pass. "
                 "Use shorter chunks or a smaller batch."
             ) from error
 
@@ -113,7 +208,7 @@ def _stems(model: Model, rows: Array) -> Array:
 def _program(devices: tuple[Any, ...]) -> tuple[jax.stages.Wrapped, Any, Any]:
     """The jitted pass, and where its weights and its rows go."""
     if len(devices) == 1:
-        return jax.jit(_stems), devices[0], devices[0]
+        return jax.jit(_stems), devices[0], jax.device_put(0, devices[0]).sharding
     # Each device runs the model on its own rows: the compiler cannot partition a Pallas kernel.
     mesh, whole, by_row = Mesh(np.array(devices), "rows"), PartitionSpec(), PartitionSpec("rows")
     spread = jax.shard_map(

@@ -44,7 +44,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("shape", "window", "sinks", "dtype"), CASES, ids=str)
-@pytest.mark.parametrize("backend", ["dense", "xla", *KERNELS])
+@pytest.mark.parametrize("backend", ["dense", "xla", "cpu", *KERNELS])
 def test_matches_dense_attention(backend, shape, window, sinks, dtype):
     check(backend, shape, window, sinks, dtype)
 

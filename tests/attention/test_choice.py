@@ -11,17 +11,19 @@ import pytest
 from jaxsep.attention import backends, windowed_sink_attention
 from jaxsep.attention.op import backend_name
 from jaxsep.errors import UserError
+from jaxsep.native import library
 from jaxsep.runtime.platform import current_platform
 from tests.attention.helpers import attention, lowered, on_device, operands, with_gradients
 
 X = np.zeros((1, 20, 2, 16), np.float32)
+ON_CPU = "cpu" if library.available() else "xla"
 
 
 @pytest.mark.parametrize("window", [4, None])
-def test_a_cpu_gets_the_xla_path_and_its_gradient(window):
+def test_a_cpu_gets_what_the_xla_path_gives_and_its_gradient(window):
     arrays = operands(X.shape)
     picked, xla = (jax.jit(with_gradients(attention(window, 2, b)))(*arrays) for b in (None, "xla"))
-    np.testing.assert_allclose(picked, xla, atol=1e-6)
+    np.testing.assert_allclose(picked, xla, atol=2e-6)
 
 
 def test_a_cpu_never_imports_pallas():
@@ -48,10 +50,10 @@ def test_the_platform_compiled_for_picks_the_kernels(device, calls):
 
 @pytest.mark.parametrize(
     ("device", "platform", "name"),
-    [("cpu", "cpu", "xla"), ("TPU v4", "tpu", "tpu"), ("NVIDIA A100", "gpu", "gpu")],
+    [("cpu", "cpu", ON_CPU), ("TPU v4", "tpu", "tpu"), ("NVIDIA A100", "gpu", "gpu")],
 )
 def test_names_for_the_log(device, platform, name):
-    assert (current_platform(), backend_name(None)) == ("cpu", "xla")
+    assert (current_platform(), backend_name(None)) == ("cpu", ON_CPU)
     with on_device(device):
         assert (current_platform(), backend_name(None)) == (platform, name)
         assert backend_name("dense") == "dense"

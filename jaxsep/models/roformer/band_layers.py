@@ -15,10 +15,12 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsep.models.layers import Linear, matmul, uniform, unit_length
+from jaxsep.models.layers import Linear, Packable, matmul, uniform, unit_length
+from jaxsep.models.packed import Packed, dense
 from jaxsep.models.roformer.band_rows import Padded, merge_bands, pack_bands, pad_bands, take_bands
 from jaxsep.models.roformer.bands import BandGroup, group_bands
 from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.native.ops import A, in_inference
 from jaxsep.runtime.platform import current_platform
 
 Features = Float[Array, "features tokens"]
@@ -60,7 +62,7 @@ class BandSplit(nnx.Module):
         return jnp.concatenate([project(group, *weights) for group, weights in batches])
 
 
-class _MaskGroup(nnx.Module):
+class _MaskGroup(Packable):
     def __init__(self, config: RoFormerConfig, group: BandGroup, *, rngs: nnx.Rngs) -> None:
         self.group = group
         sizes = [config.dim] + [config.dim * config.mask_expansion] * config.mask_hidden_layers
@@ -73,6 +75,28 @@ class _MaskGroup(nnx.Module):
 
     def weights(self) -> tuple[list[Linear], Array, Array]:
         return list(self.hidden), self.kernel[...], self.bias[...]
+
+    def to_matrices(self, kernel: A) -> A:
+        """One for each band, padded to the widest."""
+        return kernel[self.group.unpack].reshape(len(self.group), -1, kernel.shape[-1]).mT
+
+    def from_matrices(self, matrices: A) -> A:
+        return matrices.mT.reshape(*self.group.valid.shape, 2, -1)[self.group.valid]
+
+    def infer(self, x: Embeddings) -> Padded:
+        """The masks from packed weights or through the CPU kernels, which have no gradients."""
+
+        def band(args: tuple[Array, list[Linear], Packed | Array, Array]) -> Features:
+            x, hidden, kernel, bias = args
+            for layer in hidden:
+                x = dense(x, *layer.weights(), tanh=True)
+            y = dense(x, kernel, bias.ravel()).astype(jnp.float32)
+            return _gated(y.T.reshape(*bias.shape, -1))
+
+        kernel, bias = self.kernel.get_value(), pad_bands(self.bias[...], self.group)
+        kernel = kernel if isinstance(kernel, Packed) else self.to_matrices(kernel)
+        bands = x[self.group.span], list(self.hidden), kernel, bias
+        return jax.vmap(band)(bands) if _in_one_batch(x.shape[1]) else jax.lax.map(band, bands)
 
 
 class MaskEstimator(nnx.Module):
@@ -96,9 +120,11 @@ class MaskEstimator(nnx.Module):
             for layer in hidden:
                 x = jnp.tanh(layer(x))
             y = matmul(x, kernel.reshape(-1, x.shape[-1]).T).T.reshape(*bias.shape, -1)
-            value, gate = jnp.unstack(y + bias[..., None], axis=1)
-            return value * jax.nn.sigmoid(gate)
+            return _gated(y + bias[..., None])
 
+        packed = isinstance(self.groups[0].kernel.get_value(), Packed)
+        if packed or (in_inference() and x.dtype == jnp.float32):
+            return [(layer.group, layer.infer(x)) for layer in self.groups]
         tokens, masks = x.shape[1], []
         for group, (hidden, kernel, bias) in _batches(self.groups, tokens):
             kernel, bias = pad_bands(kernel.astype(x.dtype), group), pad_bands(bias, group)
@@ -109,6 +135,11 @@ class MaskEstimator(nnx.Module):
                 padded = jax.lax.map(jax.checkpoint(band) if self.remat else band, bands)
             masks.append((group, padded))
         return masks
+
+
+def _gated(y: Float[Array, "features 2 tokens"]) -> Features:
+    value, gate = jnp.unstack(y, axis=1)
+    return value * jax.nn.sigmoid(gate)
 
 
 def _in_one_batch(tokens: int) -> bool:

@@ -57,8 +57,8 @@ class Blocks(nnx.Module):
         if earlier is not None:
             x += earlier
         x, time = self.time(x, time_key, observe)
-        x, frequency = self.frequency(rearrange(x, "f b t d -> b t f d"), frequency_key, observe)
-        return rearrange(x, "b t f d -> f b t d"), {"time": time, "frequency": frequency}
+        x, frequency = self.frequency(x, frequency_key, observe, axis=0)
+        return x, {"time": time, "frequency": frequency}
 
 
 class RoFormer(Model):

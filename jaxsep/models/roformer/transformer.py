@@ -14,7 +14,9 @@ from jaxsep.attention.arrays import Heads
 from jaxsep.attention.op import full_attention, windowed_sink_attention
 from jaxsep.attention.reference import attention_weights
 from jaxsep.models.layers import Linear, RMSNorm, dropout, split_key, unit_length
+from jaxsep.models.packed import Packed, for_kernels
 from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.native import ops
 from jaxsep.runtime.micro_batches import in_micro_batches
 from jaxsep.runtime.platform import current_platform
 
@@ -53,6 +55,8 @@ class Attention(nnx.Module):
         config, (value_key, out_key) = self.config, split_key(key, 2)
         x = self.norm(x)
         q, k, v = self._project(x)
+        if self._rounds():
+            q, k, v = (heads.astype(jnp.bfloat16) for heads in (q, k, v))
         # Fused kernels never hold the weights, so a key is dropped for all queries at once.
         v = dropout(v, config.attention_dropout, value_key, (*v.shape[:-1], 1))
         if self.window is None:
@@ -69,9 +73,19 @@ class Attention(nnx.Module):
         q, k, _ = self._project(self.norm(x))
         return attention_weights(q, k, window=self.window, sinks=self.config.sinks).mean(axis=1)
 
+    def angles(self, length: int) -> Float[Array, "length half_head"]:
+        """Of the rotary embedding."""
+        return jnp.arange(length)[:, None] * self.frequencies[...]
+
+    def _rounds(self) -> bool:
+        """Where the weights are narrow, so are the factors of an accelerator's attention."""
+        kernel = self.qkv.kernel.get_value()
+        narrow = isinstance(kernel, Packed) and kernel.form.precision != "float32"
+        return narrow and current_platform() != "cpu"
+
     def _project(self, x: Sequences) -> tuple[Heads, Heads, Heads]:
         q, k, v = _split_heads(self.qkv(x), self.config.heads)
-        angles = jnp.arange(x.shape[1])[:, None, None] * self.frequencies[...]
+        angles = self.angles(x.shape[1])[:, None]
         cos, sin = jnp.cos(angles), jnp.sin(angles)
 
         def rotate(heads: Heads) -> Heads:
@@ -139,9 +153,12 @@ class Transformer(nnx.Module):
         self.norm = RMSNorm(config.dim, stack=(config.depth,)) if config.norm == "each" else None
 
     def __call__(
-        self, x: Float[Array, "*batch length dim"], key: Key, observe: bool = False
-    ) -> tuple[Float[Array, "*batch length dim"], list[Float[Array, "length length"]]]:
-        """The output and, if `observe` is set, each layer's mean attention weights."""
+        self, x: Float[Array, "*grid dim"], key: Key, observe: bool = False, axis: int = -2
+    ) -> tuple[Float[Array, "*grid dim"], list[Float[Array, "length length"]]]:
+        """The output and, if `observe` is set, each layer's mean attention weights along `axis`."""
+        if key is None and not observe and self._fits_kernels(x):
+            return self._by_kernels(x, axis), []
+        x = jnp.moveaxis(x, axis, -2)
 
         def run(x: Sequences, key: Key = None) -> tuple[Sequences, list[Array]]:
             maps, keys = [], iter(split_key(key, 2 * self.depth))
@@ -163,7 +180,34 @@ class Transformer(nnx.Module):
         y, maps = in_micro_batches(
             layers, tokens // x.shape[-2], x.reshape(-1, *x.shape[-2:]), key=key
         )
-        return y.reshape(x.shape), [weights.mean(axis=0) for weights in maps]
+        return jnp.moveaxis(y.reshape(x.shape), -2, axis), [each.mean(axis=0) for each in maps]
+
+    def _fits_kernels(self, x: Array) -> bool:
+        config = self.attention.config
+        return (
+            ops.in_inference()
+            and x.dtype == jnp.float32
+            and isinstance(self.attention, Attention)
+            and config.attention_backend in (None, "cpu")
+            and ops.fits_layer(config.dim, config.head_dim)
+        )
+
+    def _by_kernels(self, x: Float[Array, "*grid dim"], axis: int) -> Float[Array, "*grid dim"]:
+        """Each layer as one call of the CPU kernels."""
+        for index in range(self.depth):
+            attention, feed = _take((self.attention, self.feed_forward), index)
+            norms = [attention.norm, feed.norm, self.norm if index == self.depth - 1 else None]
+            layers = attention.qkv, attention.gates, attention.out, feed.up, feed.down
+            x = ops.layer(
+                x,
+                axis,
+                [norm.gain[...] for norm in norms if norm is not None],
+                attention.angles(x.shape[axis]),
+                [for_kernels(*layer.weights()) for layer in layers],
+                attention.window,
+                attention.config.sinks,
+            )
+        return x
 
 
 def _take(stacked: tuple[nnx.Module, ...], index: int) -> tuple:
