@@ -95,6 +95,7 @@ def is_offline() -> bool:
 
 
 def check_online() -> None:
+    """Refuses to go on if the user has forbidden downloads."""
     if is_offline():
         raise DownloadError("HF_HUB_OFFLINE is set")
 
@@ -129,7 +130,7 @@ def check_reachable(url: str) -> None:
 
 
 def timeout_of(variable: str) -> float:
-    """The hub's own default of 10 s is too short for a busy host."""
+    """The seconds that one of the hub's variables sets. Its own default of 10 is too short."""
     from huggingface_hub import constants
 
     return getattr(constants, variable) if os.environ.get(variable) else STALL_SECONDS
@@ -140,6 +141,7 @@ def _endpoint() -> str | None:
 
 
 def hub_url(repo: str, revision: str, file: str) -> str:
+    """The address of a file on Hugging Face, or on the mirror that `HF_ENDPOINT` names."""
     from huggingface_hub import hf_hub_url
 
     return hf_hub_url(repo, file, revision=revision, endpoint=_endpoint())
@@ -154,6 +156,7 @@ def in_hub_cache(repo: str, revision: str, file: str) -> Path | None:
 
 
 def hub_head(url: str) -> Any:
+    """The hub's metadata of a file, in one try."""
     from huggingface_hub import get_hf_file_metadata
 
     return get_hf_file_metadata(url, timeout=timeout_of("HF_HUB_ETAG_TIMEOUT"))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsep.attention.op import backend_name
 from jaxsep.checkpoints import catalogue, runs
 from jaxsep.checkpoints.load import load_model
 from jaxsep.cli.main import main
@@ -158,7 +159,7 @@ def test_a_pytorch_band_split_teacher_of_four_stems_is_distilled(
     command += ["--teacher-config", str(case / "config.yaml"), "--set", "model.stems=vocals,drums"]
     command += ["train.loss.stft_windows=256", "model.remat=false"]
     assert main([*command, "--steps", "2"]) == 0
-    assert "back end: xla" in capsys.readouterr().err
+    assert f"back end: {backend_name(None)}" in capsys.readouterr().err
 
     run = tmp_path / "runs" / "wsa"
     student, [row] = load_model(run), rows_of(run)

@@ -99,6 +99,7 @@ PUBLISHED = {name: _entry(name, fields) for name, fields in _ENTRIES.items()}
 
 
 def bundled_file(name: str) -> Path:
+    """Where a bundled model lies in the package."""
     return Path(__file__).parent.with_name("weights") / f"{name}.safetensors"
 
 

@@ -48,6 +48,7 @@ class HubFile:
 
     @property
     def name(self) -> str:
+        """As a user writes it."""
         revision = "" if self.revision == "main" else f"@{self.revision}"
         return f"{PREFIX}{self.repo}{revision}/{self.file}"
 
@@ -61,6 +62,7 @@ class HubFile:
         return cache_dir() / "hub" / self.repo / self.revision / self.file
 
     def is_cached(self) -> bool:
+        """Whether it is whole in our cache."""
         return self.path.is_file()
 
     def identity(self) -> str:

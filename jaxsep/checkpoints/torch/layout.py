@@ -24,6 +24,7 @@ class Variant(enum.Enum):
 
     @property
     def refusal(self) -> str:
+        """What to tell its user."""
         remedy = "Run it with its author's code, or choose one from `jaxsep models`."
         if self is Variant.LORA:
             remedy = "Merge them into the base model's, and save that without them."

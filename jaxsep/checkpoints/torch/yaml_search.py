@@ -39,6 +39,7 @@ def yaml_beside(path: Path) -> tuple[Path | None, Path | None]:
 
 
 def layout_in(file: ModelFile) -> Layout:
+    """What an open checkpoint's shapes tell. An error names the file."""
     with about(file.path):
         return layout_of({name: tensor.shape for name, tensor in file.tensors.items()})
 
