@@ -71,7 +71,7 @@ class RoFormerConfig(ModelConfig):
     """The type that matrix products run in. Weights, STFT, softmax and norms stay float32."""
     remat: bool = False
     """Whether the backward pass recomputes each layer instead of keeping its activations."""
-    attention_backend: Literal["dense", "xla", "tpu", "gpu", "mosaic_gpu"] | None = None
+    attention_backend: Literal["dense", "xla", "cpu", "tpu", "gpu", "mosaic_gpu"] | None = None
     """None picks by the platform being compiled for."""
 
     device_fields: ClassVar = ("dtype", "attention_backend")
