@@ -114,9 +114,8 @@ class Benchmark:
             shape = 60, length, 8, 64
             tasks = {"compiled flex_attention": peer("attention", shape)}
             tasks |= {name: side("attention", shape, False) for name, side in self.sides.items()}
-            tasks["no kernels"] = _with(self.ours, environment=NO_KERNELS)(
-                "attention", shape, False
-            )
+            plain = _with(self.ours, environment=NO_KERNELS)
+            tasks["no kernels"] = plain("attention", shape, False)
             tasks["q + k + v"] = self.ours("attention", shape, True)
             seconds = {label: each.seconds for label, each in in_turn(tasks, rounds).items()}
             for label, each in seconds.items():

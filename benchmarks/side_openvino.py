@@ -18,11 +18,8 @@ class Network(torch.nn.Module):
 
     def __init__(self, model: torch.nn.Module) -> None:
         super().__init__()
-        self.split, self.blocks, self.head = (
-            model.band_split,
-            model.layers,
-            model.mask_estimators[0],
-        )
+        self.split, self.blocks = model.band_split, model.layers
+        self.head = model.mask_estimators[0]
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         x = self.split(features)[0]

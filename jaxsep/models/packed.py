@@ -33,7 +33,7 @@ class Form(NamedTuple):
 
     @property
     def in_panels(self) -> bool:
-        """Under float32, packed weights are stored int8 ones, which are widened as they are used."""
+        """Under float32, packed weights are stored int8 ones, widened as they are used."""
         return self.by == "native" or self.precision == "float32"
 
 
@@ -43,7 +43,7 @@ STORED = Form("float32")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """Matrices of `inputs` x `outputs`, with any leading axes. It stands in for a layer's kernel."""
+    """Matrices of `inputs` x `outputs`, with any leading axes. It stands in for a kernel."""
 
     values: Array
     scales_and_sums: Float[Array, "*stack 2 padded_outputs"] | None

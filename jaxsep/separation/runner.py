@@ -5,6 +5,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -42,6 +43,9 @@ class Runner:
         self._apply, self._weights_place, self._rows_place = _program(self.devices)
         self._arrays, self._structure = jax.tree.flatten(model)
         self._compiled: dict[tuple[Form, tuple[int, ...]], jax.stages.Compiled] = {}
+        self._model: Any = None
+        self._record: Path | None = None
+        """Where `auto` will keep its choice, until it has made one."""
         self._start()
 
     def _start(self) -> None:
@@ -150,20 +154,31 @@ class Runner:
             return np.asarray(self._compile(filled.shape)(self._model, filled))[: len(rows)]
 
     def _compile(self, shape: tuple[int, ...]) -> jax.stages.Compiled:
-        form, device = self.form, self.devices[0]
-        if (form, shape) not in self._compiled:
+        key = self.form, shape
+        if key not in self._compiled:
             rows = jax.ShapeDtypeStruct(shape, np.float32, sharding=self._rows_place)
-            # Products that have no packed weights. On a CPU, rounding them gains int8 nothing.
-            rounds = form.precision in ("bfloat16", "int8" if device.platform != "cpu" else None)
-            with (
-                self._explaining(shape),
-                jax.default_device(device),
-                ops.inference(form.by == "native"),
-                rounding_to("bfloat16" if rounds else "float32"),
-            ):
-                self._compiled[form, shape] = self._apply.lower(self._model, rows).compile()
+            with self._explaining(shape), self.tracing():
+                self._compiled[key] = self._apply.lower(self._model, rows).compile()
             release_freed_memory()  # The compiler leaves up to 0.2 GB behind.
-        return self._compiled[form, shape]
+        return self._compiled[key]
+
+    @property
+    def model(self) -> Model:
+        """The model in its present form, on the devices. Trace it under `tracing`."""
+        return self._model
+
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Makes the code that is traced in the block compute in the present form."""
+        form, device = self.form, self.devices[0]
+        # For products that have no packed weights. On a CPU, rounding them gains int8 nothing.
+        rounds = form.precision in ("bfloat16", "int8" if device.platform != "cpu" else None)
+        with (
+            jax.default_device(device),
+            ops.inference(form.by == "native"),
+            rounding_to("bfloat16" if rounds else "float32"),
+        ):
+            yield
 
     @contextlib.contextmanager
     def _explaining(self, shape: tuple[int, ...]) -> Iterator[None]:

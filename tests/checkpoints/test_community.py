@@ -108,6 +108,8 @@ def test_names_that_cannot_be(names, cause, instrumental):
 def test_converting_keeps_the_names(output, suffix, names, instrumental, tmp_path):
     assert main(["convert", f"{instrumental}{suffix}", "-o", str(tmp_path / output)]) == 0
     assert given(load_model(tmp_path / output).config) == names
+    # Version 0.1.0 reads only a file that has no such field.
+    assert suffix or b"rest" not in (tmp_path / output).read_bytes()
     assert given(load_model(f"{tmp_path / output}:stems=bass").config) == "bass / no_bass"
 
 
