@@ -111,12 +111,13 @@ def _check_paths(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
                 f"Set one of them, as in {inside[0]}={values[inside[0]]}."
             ) from None
         group, _, name = path.rpartition(".")
-        if path in known or (group in known and not _elsewhere(name, known)):
+        if path in known:
             continue
         if not group:
             names = {place.rpartition(".")[2] for place in known}
             name = next(iter(difflib.get_close_matches(name.lower(), names, 1)), name)
-        if places := _elsewhere(path, known) or _elsewhere(name, known):
+        # A mistyped group has its own message.
+        if places := _elsewhere(name if not group or group in known else path, known):
             offer = " or ".join(map(repr, places))
             raise UserError(f"unknown field {path!r}. Did you mean {offer}?") from None
 

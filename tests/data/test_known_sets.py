@@ -173,3 +173,10 @@ def test_flat_files_are_songs(tmp_path):
 def test_a_title_may_start_with_dots(tmp_path):
     write_songs(tmp_path, ["...And More", ".38 Calibre", ".trash", "._a", "__MACOSX", "Master"])
     assert names(opened(tmp_path), "test") == ["...And More", ".38 Calibre", "Master"]
+
+
+def test_a_video_is_a_stem_only_if_it_is_named_like_one(tmp_path):
+    stems = write_song(tmp_path, ("drums", "vocals"))
+    (tmp_path / "vocals.wav").rename(tmp_path / "vocals.webm")  # Files are told by their content.
+    (tmp_path / "making of.mkv").touch()
+    assert_stems(only_track(tmp_path), stems)

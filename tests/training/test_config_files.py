@@ -91,8 +91,7 @@ def test_values_take_the_type_of_their_field():
     [
         ("train.steps", "dotted.name=value"),
         ("train.batchsize=2", "Did you mean 'batch_size'"),
-        ("trian.steps=2", "Did you mean 'train.steps'"),
-        ("trian.stepz=2", "Did you mean 'train'"),
+        ("trian.steps=2", "Did you mean 'train'"),
         ("learning_rate=1e-4", "Did you mean 'train.learning_rate'"),
         ("learningrate=1e-4", "Did you mean 'train.learning_rate'"),
         ("train.warmup_steps=5", "Did you mean 'train.schedule.warmup_steps'"),

@@ -21,6 +21,7 @@ from jaxsep.errors import UserError
 from jaxsep.stems import canonical, is_familiar
 
 MAX_DEPTH = 4
+_VIDEO = (".mkv", ".webm", ".mov", ".m4v", ".avi")
 # A title may start with dots too: "...And More", ".38 Special".
 _HIDDEN = re.compile(r"__|\.(?![. ]|\d+:? )")
 
@@ -35,8 +36,14 @@ def listing(folder: Path) -> tuple[list[Path], list[Path]]:
     shown = [(folder / name, is_dir) for name, is_dir in found if not _HIDDEN.match(name)]
     return (
         [path for path, is_dir in shown if is_dir],
-        [path for path, is_dir in shown if not is_dir and path.suffix.lower() in AUDIO_SUFFIXES],
+        [path for path, is_dir in shown if not is_dir and _is_audio(path)],
     )
+
+
+def _is_audio(path: Path) -> bool:
+    """A video beside the stems is no stem, unless it is named like one."""
+    suffix = path.suffix.lower()
+    return suffix in AUDIO_SUFFIXES or (suffix in _VIDEO and looks_like_stem(stem_name(path)))
 
 
 def subfolders(folder: Path) -> dict[str, Path]:
@@ -68,6 +75,7 @@ def folder_tracks(
     labelled: list[Track] = []
     if released:
         files = [x for x in files if not any(p[0] == "." for p in x.relative_to(folder).parts)]
+        files = [path for path in files if path.suffix.lower() not in _VIDEO]
     elif layout == "auto":
         labelled, files = labelled_tracks(files, skipped)
     loose = [path for path in files if path.parent == folder and not is_stem_file(path)]

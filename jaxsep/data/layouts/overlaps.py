@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsep.data.layouts.assembly import LOSSLESS_SUFFIXES
+from jaxsep.data.layouts.assembly import LOSSLESS_SUFFIXES, is_stem_file
 from jaxsep.data.sources import File, Remainder, Source, Sum, padded
 from jaxsep.data.spelling import is_mixture, lacked_by, looks_like_stem
 from jaxsep.data.track import Catalogue, Track
@@ -23,6 +23,8 @@ from jaxsep.stems import MUSDB_STEMS, canonical, left_out_of
 # Tracks with the same stems are taken to be alike, and this many of them are listened to.
 _TRACKS_HEARD = 3
 _STRETCHES, _STRETCH_SECONDS = 4, 0.2
+# With more mixtures than this to check, each gets one stretch.
+_MANY_TRACKS = 200
 # A sum is right if its error is this far down. Lossy files cannot do better than the second.
 _EXACT_DB, _ROUGH_DB = 30, 10
 _SILENT = 1e-6
@@ -64,9 +66,13 @@ def without_overlaps(found: Catalogue, wanted: Collection[str] = ()) -> Catalogu
 
 def mixture_warnings(tracks: Sequence[Track]) -> list[str]:
     """A warning, if the stems of any track do not add up to its mixture file."""
-    tracks = [track for track in tracks if track.mixture]
+    # A .stem.mp4 file is slow to seek in, and has its stems by construction.
+    packed = [track for track in tracks if _is_packed(track)][:_TRACKS_HEARD]
+    tracks = [track for track in tracks if track.mixture and not _is_packed(track)] + packed
+    stretches = _STRETCHES if len(tracks) <= _MANY_TRACKS else 1
     with ThreadPoolExecutor() as pool:
-        errors = zip(pool.map(_mixture_error_db, tracks), tracks, strict=True)
+        measured = pool.map(lambda track: _mixture_error_db(track, stretches), tracks)
+        errors = zip(measured, tracks, strict=True)
     wrong = sorted(((db, t) for db, t in errors if db is not None), key=lambda pair: -pair[0])
     if not wrong:
         return []
@@ -77,6 +83,10 @@ def mixture_warnings(tracks: Sequence[Track]) -> list[str]:
         f" {wrong[0][0]:+.0f} dB).{left_over} Look for a missing, repeated or rescaled stem, or"
         " remove the mixture file."
     ]
+
+
+def _is_packed(track: Track) -> bool:
+    return isinstance(track.mixture, File) and is_stem_file(track.mixture.path)
 
 
 def _some(tracks: Sequence[Track]) -> str:
@@ -199,12 +209,12 @@ def _resolved(track: Track, overlap: _Overlap) -> Track:
     return dataclasses.replace(track, sources=dict(sorted(sources.items())), mixture=mixture)
 
 
-def _mixture_error_db(track: Track) -> float | None:
+def _mixture_error_db(track: Track, stretches: int) -> float | None:
     """How loud the difference is beside the mixture, if it is too loud."""
     assert track.mixture
     given = _given(track)
-    mixture = _sample(track, track.mixture)
-    error = _error_db(mixture, sum(_sample(track, source) for source in given.values()))
+    mixture = _sample(track, track.mixture, stretches)
+    error = _error_db(mixture, sum(_sample(track, x, stretches) for x in given.values()))
     if _has_remainder(track) and (len(given) == 1 or "other" in given):
         # Something is meant to be left. Taking out a stem that is in the mixture makes it quieter.
         limit = 1
@@ -226,13 +236,13 @@ def _error_db(whole: np.ndarray, total: np.ndarray | float) -> float:
     return float(10 * np.log10((error @ error + 1e-6 * dither) / (whole @ whole + dither)))
 
 
-def _sample(track: Track, source: Source) -> np.ndarray:
+def _sample(track: Track, source: Source, stretches: int = _STRETCHES) -> np.ndarray:
     """Stretches from all over the track, as one vector."""
-    step = max(1, track.frames // _STRETCHES)
+    step = max(1, track.frames // stretches)
     frames = min(step, round(_STRETCH_SECONDS * track.sample_rate))
-    sample = np.zeros((_STRETCHES, track.channels, frames))
+    sample = np.zeros((stretches, track.channels, frames))
     with contextlib.suppress(UserError):  # A damaged file is reported when it is used.
-        for index in range(_STRETCHES):
+        for index in range(stretches):
             start = index * step + (step - frames) // 2
             sample[index] = padded(source, start, frames, track.channels)
     return sample.ravel()
