@@ -1,5 +1,6 @@
 """What the commands do, as functions. `jaxsep` exports them."""
 
+import dataclasses
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +17,7 @@ from jaxsep.evaluation.results import Evaluation
 from jaxsep.models.base import Model
 from jaxsep.runtime.forks import check_not_forked
 from jaxsep.separation.chunks import Options, chunking_for
+from jaxsep.separation.precision import check_precision
 from jaxsep.separation.separator import Separator, separate_on
 from jaxsep.settings import to_dict
 from jaxsep.training.config import Config
@@ -27,7 +29,13 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-def save(model: Model | Separator, path: str | os.PathLike[str], *, half: bool = False) -> None:
+def save(
+    model: Model | Separator,
+    path: str | os.PathLike[str],
+    *,
+    half: bool = False,
+    int8: bool = False,
+) -> None:
     """Writes a model in our format, which `load` and every command take.
 
     Args:
@@ -35,8 +43,10 @@ def save(model: Model | Separator, path: str | os.PathLike[str], *, half: bool =
         path: The file, by custom ending in `.safetensors`. It appears whole or not at all, and
             replaces one of that name.
         half: Rounds the trained weights to float16, which halves the file.
+        int8: Stores the dense layers' weights as `precision="int8"` runs them, in a quarter of
+            the space.
     """
-    save_model(os.path.expanduser(path), _flax_model(model), half=half)
+    save_model(os.path.expanduser(path), _flax_model(model), half=half, int8=int8)
 
 
 def train(
@@ -88,6 +98,7 @@ def evaluate(
     split: str | None = None,
     limit: int | None = None,
     metrics: Sequence[str] | None = None,
+    precision: str | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Scores a model on a data set, as `jaxsep eval` does.
@@ -99,6 +110,7 @@ def evaluate(
         split: "train", "valid" or "test". None is the test tracks.
         limit: Scores only this many tracks, spread evenly over the split.
         metrics: Their names, as in `--metrics`. None is the data set's customary ones.
+        precision: As for `load`. None is a `Separator`'s own, and otherwise float32.
         **options: How to cut the audio up, as in `Separator.separate`.
 
     Returns:
@@ -114,6 +126,8 @@ def evaluate(
         raise UserError(f"limit must be 1 or more, not {limit}.")
     if metrics is not None:
         metrics = check_metrics(metrics.split(",") if isinstance(metrics, str) else metrics)
+    own = model.precision if isinstance(model, Separator) else "float32"
+    precision = check_precision(precision or own)
     stored = [os.fspath(model)] if isinstance(model, str | os.PathLike) else []
     root = None if data is None else os.fspath(data)
     selection = select_tracks(stored, root=root, split=split, limit=limit)
@@ -125,6 +139,7 @@ def evaluate(
     else:
         flax_model = _flax_model(model)
         candidate = Candidate(flax_model.config.architecture, "in memory", flax_model, chosen)
+    candidate = dataclasses.replace(candidate, precision=precision)
     system = model_system(candidate, selection.tracks, separate_on)
     metrics = metrics or selection.protocol.metrics
     # Nothing tells one model in memory from another, so saved scores are not read for it.

@@ -80,13 +80,16 @@ class BucketFile:
 File = Path | BucketFile | HubFile
 
 
-def load_model(spec: Spec, config: Spec | None = None, *, search: bool = True) -> Model:
+def load_model(
+    spec: Spec, config: Spec | None = None, *, search: bool = True, keep_int8: bool = False
+) -> Model:
     """The model that `spec` names.
 
     Args:
         spec: A MODEL. One that ends in `:stems=A,B` has its stems called so.
         config: The YAML of a PyTorch checkpoint.
         search: Whether to look for that under other names than the checkpoint's and config.yaml.
+        keep_int8: Leaves stored int8 weights as they are. Such a model serves for inference only.
     """
     check_not_forked()
     (source, yaml), (spec, names) = resolve(spec, config), split_names(spec)
@@ -111,7 +114,7 @@ def load_model(spec: Spec, config: Spec | None = None, *, search: bool = True) -
             return import_model(file, find_config(file, given, names, search=search))
         if yaml:
             raise _needs_no_yaml(spec)
-        return _renamed(exported.read_model(file), names, spec)
+        return _renamed(exported.read_model(file, keep_int8=keep_int8), names, spec)
 
 
 def split_names(spec: Spec) -> tuple[Spec, tuple[str, ...] | None]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxsep.cli.models import download_with_bar
+from jaxsep.cli.models import add_precision_argument, download_with_bar
 from jaxsep.cli.scoring import (
     add_data_arguments,
     check_output,
@@ -74,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write each second's csdr, isr, sir and sar as museval does",
     )
     add("--fresh", action="store_true", help="ignore the scores that earlier runs saved")
+    add_precision_argument(parser, "float32")
     add_chunk_arguments(parser)
     add_cluster_arguments(parser)
 
@@ -143,7 +144,7 @@ def _model_systems(
         download_with_bar(spec)
         plain = stored_candidate(name, spec, config, options)
         oracle = args.oracle_references and plain.model.config.uses_references
-        plain = dataclasses.replace(plain, oracle=oracle)
+        plain = dataclasses.replace(plain, oracle=oracle, precision=args.precision)
         candidates += [plain, *(under_window(plain, window) for window in args.window)]
     if args.oracle_references and not any(candidate.oracle for candidate in candidates):
         raise UserError(f"--oracle-references: {names[0]} takes no references. Leave it out.")

@@ -8,6 +8,7 @@ import re
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxsep.errors import UserError
+from jaxsep.runtime import PRECISIONS
 
 if TYPE_CHECKING:
     from jaxsep.checkpoints.catalogue import Published
@@ -138,6 +139,17 @@ def _print_details(rows: list[_Row]) -> None:
         facts = f"task: {row.task}; licence: {row.licence}; {row.size}, {row.cache}"
         lines = [row.name, *row.details, facts, f"stems: {', '.join(row.stems)}\n"]
         console.out.print("\n  ".join(lines), soft_wrap=True)
+
+
+def add_precision_argument(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--precision",
+        type=str.lower,
+        choices=PRECISIONS,
+        default=default,
+        help="of the model's products; auto is the fastest that agrees with float32 "
+        "(default: %(default)s)",
+    )
 
 
 def download_with_bar(spec: str | os.PathLike[str]) -> None:

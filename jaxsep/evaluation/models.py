@@ -29,19 +29,25 @@ class Candidate:
     options: Mapping[str, Any]
     """Keywords for `Separator.separate`."""
     oracle: bool = False
+    precision: str = "float32"
 
 
 def model_system(
-    candidate: Candidate, tracks: Sequence[Track], separate_on: Callable[[Model, jax.Device], Any]
+    candidate: Candidate, tracks: Sequence[Track], separate_on: Callable[..., Any]
 ) -> System:
-    """`separate_on` gives a function like `Separator.separate` that uses just that device."""
+    """`separate_on(model, device)` gives a function like `Separator.separate` on that device.
+
+    It gets any precision but float32 as a third argument.
+    """
     config, oracle = candidate.model.config, candidate.oracle
     stems = scorable_stems(candidate.name, config.stems, tracks, config.rest)
     if oracle and any(index_of(stem, stems) is None for stem in config.stems):
         raise UserError(f"--oracle-references: the tracks must have {', '.join(config.stems)}.")
 
+    narrow = [] if candidate.precision == "float32" else [candidate.precision]
+
     def on_device(device: jax.Device) -> Estimator:
-        separate = separate_on(candidate.model, device)
+        separate = separate_on(candidate.model, device, *narrow)
 
         def estimate(track: Recording) -> AudioByStem:
             references = ByStem[Audio](track.references)
@@ -51,9 +57,10 @@ def model_system(
         return estimate
 
     code = [found.source_hash] if (found := REGISTERED.get(config.architecture)) else []
-    identity = json.dumps([candidate.identity, candidate.options, oracle, *code], sort_keys=True)
+    parts = [candidate.identity, candidate.options, oracle, *code, *narrow]
+    name, identity = " ".join([candidate.name, *narrow]), json.dumps(parts, sort_keys=True)
     saving = candidate.model.flop_reduction()
-    return System(candidate.name, identity, stems, on_device, oracle=oracle, reduction=saving)
+    return System(name, identity, stems, on_device, oracle=oracle, reduction=saving)
 
 
 def under_window(candidate: Candidate, window: int) -> Candidate:

@@ -63,8 +63,10 @@ def _compiler() -> list[str] | None:
     found = next(filter(None, map(shutil.which, ("c++", "g++", "clang++"))), None)
     if not named and (found is None or _only_offers_to_install(found)):
         return None
-    option = "-mcpu" if platform.machine() in ("arm64", "aarch64") else "-march"
-    return [*(named or [str(found)]), *_FLAGS.split(), f"{option}={cpu}"]
+    command = [*(named or [str(found)]), *_FLAGS.split()]
+    if (sys.platform, platform.machine(), cpu) == ("darwin", "arm64", "native"):
+        return command  # Its default has all that the kernels use, and old versions lack "native".
+    return [*command, f"-m{'cpu' if platform.machine() in ('arm64', 'aarch64') else 'arch'}={cpu}"]
 
 
 def _only_offers_to_install(compiler: str) -> bool:

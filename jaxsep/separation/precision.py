@@ -22,9 +22,9 @@ from jaxsep.files import cache_dir, write_json
 from jaxsep.models.base import Model
 from jaxsep.models.packed import Form
 from jaxsep.native import library
+from jaxsep.runtime import PRECISIONS
 from jaxsep.separation.chunks import Backlog
 
-PRECISIONS = ("auto", "float32", "bfloat16", "int8")
 LEAST_DB = 35
 """How closely a narrow type must agree with float32."""
 SHORTEST_SECONDS = 2

@@ -105,7 +105,7 @@ def test_loading_our_format_imports_nothing_slow(exported):
 @pytest.mark.parametrize(
     ("entries", "fields", "cause"),
     [
-        ({"jaxsep_version": "2", "config": "?"}, {}, "Upgrade jaxsep"),
+        ({"jaxsep_version": "3", "config": "?"}, {}, "Upgrade jaxsep"),
         ({"jaxsep_version": "one"}, {}, "damaged"),
         ({"config": "{"}, {}, "damaged"),
         ({"config": "[]"}, {}, "group of fields"),

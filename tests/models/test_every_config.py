@@ -20,6 +20,7 @@ from jaxsep.checkpoints.exported import save_model
 from jaxsep.checkpoints.load import load_model
 from jaxsep.models.registry import create_model, model_class
 from jaxsep.models.weights import arrays_of, model_from_arrays
+from jaxsep.separation.runner import Runner
 from jaxsep.settings import override
 from jaxsep.training.config_files import load_config
 from jaxsep.training.state import initial_state, with_new_optimizer
@@ -252,6 +253,15 @@ def test_forward_mode_agrees_with_reverse_mode(name):
 
     forward, reverse = map(float, both(weights))
     assert reverse != 0 and forward == pytest.approx(reverse, rel=1e-3)
+
+
+@pytest.mark.slow
+@every_config
+@pytest.mark.parametrize("precision", ["bfloat16", "int8"])
+def test_every_architecture_separates_in_a_narrow_type(name, precision):
+    model, audio = fresh_model(name), some_audio(name)
+    stems = Runner(model, precision=precision).one_pass(audio[:, None], len(audio))
+    assert 30 < snr(separate(model, audio), stems) < 110
 
 
 if __name__ == "__main__":
