@@ -29,14 +29,35 @@ def picture(kind="png"):
     return file.getvalue()
 
 
-def encode(path, streams, rate, muxer, codec, *, video=False, tags=None, cover=None, **options):
-    """Writes each (channels, samples) of `streams` as an audio stream."""
+def encode(
+    path,
+    streams,
+    rate,
+    muxer,
+    codec,
+    *,
+    video=False,
+    tags=None,
+    cover=None,
+    retime=None,
+    default=None,
+    **options,
+):
+    """Writes each (channels, samples) of `streams` as an audio stream.
+
+    `retime` maps each packet's time in seconds to a new one, or to None to leave it out.
+    """
     layout = {1: "mono", 2: "stereo", 6: "5.1"}[len(streams[0])]
     if muxer in ("mp4", "ipod", "mov"):
         options["movie_timescale"] = str(rate)
     with av.open(str(path), "w", muxer, container_options=options) as container:
         film = container.add_stream("mpeg4", 5, width=32, height=32) if video else None
         outputs = [container.add_stream(codec, rate, layout=layout) for _ in streams]
+        for number, output in enumerate(outputs):
+            if codec == "wmav2":
+                output.bit_rate = 128_000
+            if number == default:
+                output.disposition = av.stream.Disposition.default
         (outputs[0] if muxer == "ogg" else container).metadata.update(tags or {})
         if cover:
             _add_cover(container, cover)
@@ -50,7 +71,12 @@ def encode(path, streams, rate, muxer, codec, *, video=False, tags=None, cover=N
         for output, audio in zip(outputs, streams, strict=True):
             frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(audio), "fltp", layout)
             frame.sample_rate, frame.pts = rate, 0
-            container.mux(output.encode(frame) + output.encode(None))
+            for packet in output.encode(frame) + output.encode(None):
+                if retime and packet.pts is not None:
+                    if (time := retime(packet.pts * packet.time_base)) is None:
+                        continue
+                    packet.pts = packet.dts = round(time / packet.time_base)
+                container.mux(packet)
     return path
 
 

@@ -73,18 +73,25 @@ def test_a_part_equals_that_slice_of_the_whole(media, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_truncated_file_is_named(media, kind, tmp_path):
+def test_truncated_file_is_read_as_far_as_it_goes_unless_strict(media, kind, tmp_path, caplog):
     data = media[kind].read_bytes()
-    (path := tmp_path / "cut").write_bytes(data[: len(data) * 2 // 3])
+    (path := tmp_path / "cut").write_bytes(data[: len(data) * 3 // 4])
     with pytest.raises(UserError, match=r"cut is .*truncated"):
-        read(path)
+        read(path, strict=True)
+    if kind in ("aac", "alac", "mp4-video"):
+        return  # The index was at the end, so no player plays these.
+    audio, whole = read(path)[0], read(media[kind])[0]
+    assert "cut is truncated" in caplog.text
+    assert 0.3 < audio.shape[1] / whole.shape[1] < 0.9 and probe(path).frames == audio.shape[1]
+    assert snr(whole[:, : audio.shape[1] - 2000], audio[:, :-2000]) > 90
 
 
 def test_truncated_mp4_with_its_index_in_front_is_named(tmp_path):
     path = encode(tmp_path / "cut.m4a", [SONG], RATE, "ipod", "aac", movflags="faststart")
     path.write_bytes(path.read_bytes()[:-9000])
     with pytest.raises(UserError, match=r"cut\.m4a is truncated"):
-        read(path)
+        read(path, strict=True)
+    assert 50_000 < probe(path).frames == read(path)[0].shape[1] < 90_000
 
 
 @settings(max_examples=100)
@@ -129,7 +136,7 @@ def test_wav_written_to_a_pipe_is_not_taken_for_truncated(media, size, tmp_path)
     data = bytearray(media["wav-16"].read_bytes())
     data[4:8] = data[40:44] = struct.pack("<I", size)
     (path := tmp_path / "piped.wav").write_bytes(data)
-    np.testing.assert_array_equal(read(path)[0], read(media["wav-16"])[0])
+    np.testing.assert_array_equal(read(path, strict=True)[0], read(media["wav-16"])[0])
 
 
 def test_mp3_that_states_no_length_is_read_to_its_end(tmp_path):
@@ -155,7 +162,7 @@ def test_a_bad_mp3_frame_becomes_silence_and_what_follows_stays_aligned(media, t
 def test_files_joined_end_to_end_are_read_through(media, tmp_path):
     soundfile.write(second := tmp_path / "b.ogg", SONG.T, RATE)
     (path := tmp_path / "chain.ogg").write_bytes(media["vorbis"].read_bytes() + second.read_bytes())
-    assert abs(probe(path).frames - 2 * SONG.shape[1]) < 2048
+    assert probe(path).frames == 2 * SONG.shape[1]
 
     mono = encode(tmp_path / "b.aac", [SONG[:1, ::2]], RATE // 2, "adts", "aac")
     stereo = encode(tmp_path / "a.aac", [SONG], RATE, "adts", "aac")
@@ -208,7 +215,7 @@ def test_truncated_mp3_with_a_large_tag_is_named(tmp_path):
     path = encode(tmp_path / "cut.mp3", [SONG], RATE, "mp3", "libmp3lame", tags=tags)
     path.write_bytes(path.read_bytes()[:-9000])
     with pytest.raises(UserError, match=r"cut\.mp3 is truncated"):
-        read(path)
+        read(path, strict=True)
 
 
 @pytest.mark.parametrize("flags", ["empty_moov", "dash+global_sidx", "frag_keyframe"])

@@ -1,1 +1,1 @@
-"""What `jaxsep.audio.decode` reads with. Start with `source`, what a decoder provides."""
+"""What `jaxsep.audio.decode` reads with. Start with `choice`, which picks a decoder."""

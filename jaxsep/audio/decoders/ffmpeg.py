@@ -1,162 +1,215 @@
 """Compressed audio and the sound of videos, through the FFmpeg libraries inside PyAV."""
 
 import contextlib
-import io
 import itertools
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Generator, Iterator
 from typing import Any, BinaryIO
 
 import av
 import numpy as np
 
-from jaxsep.audio.decoders.source import BLOCK_FRAMES, AudioInfo, Truncated, Unreadable
+from jaxsep.audio.decoders.containers import headers, parts
+from jaxsep.audio.decoders.containers.splice import Spliced, after_id3, before_tags, whole
+from jaxsep.audio.decoders.source import (
+    BLOCK_FRAMES,
+    AudioInfo,
+    Findings,
+    NoAudio,
+    Part,
+    Unreadable,
+)
+from jaxsep.audio.decoders.timeline import Timeline
+from jaxsep.audio.decoders.track import (
+    FAILURES,
+    LONGEST_GAP_SECONDS,
+    MOST_AAC_PADDING,
+    NOT_AUDIO,
+    Track,
+    is_known,
+)
 
-_NOT_AUDIO = "is not audio in a known format, or is truncated. Check that it plays."
 # Tags in a legacy encoding must not stop the audio. PyAV 19 is lenient by itself.
 _LENIENT_TAGS: dict[str, Any] = (
     {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
 )
-_PREROLL_SECONDS = 0.5
-"""A lossy decoder needs some audio before the point sought to settle."""
-_SLACK_SECONDS = 0.15
-"""A stated length may count the encoder's delay and padding."""
-_MOST_AAC_PADDING = 8192
 
 
-def open_container(file: BinaryIO) -> av.container.InputContainer:
+def open_container(
+    file: BinaryIO | Spliced, kind: str | None = None
+) -> av.container.InputContainer:
     """Opens `file` alone: a playlist cannot lead FFmpeg to another file or to the network."""
-    file.seek(0)
-    options = {"protocol_whitelist": "none"}
+    view, options = whole(file), {"protocol_whitelist": "none"}
+    if view.at(8, 4) == b"AVI ":
+        # AVI then goes by its index, the only place that gives the times of packets.
+        options["fflags"] = "+sortdts"
     try:
-        return av.open(file, "r", container_options=options, **_LENIENT_TAGS)
-    except (av.FFmpegError, OSError) as error:
-        raise Unreadable(_NOT_AUDIO) from error
+        return av.open(
+            view.part(0, view.size), "r", kind, container_options=options, **_LENIENT_TAGS
+        )
+    except FAILURES as error:
+        raise Unreadable(NOT_AUDIO) from error
+
+
+def chosen_stream(container: Any, number: int | None) -> int:
+    """`number` if there is such an audio stream. For None, the one that a player would take."""
+    streams = container.streams.audio
+    if not streams:
+        raise NoAudio("has no audio stream.")
+    if number is None:
+        default = av.stream.Disposition.default
+        ranks = [(is_known(each), bool(each.disposition & default)) for each in streams]
+        return ranks.index(max(ranks))
+    if not 0 <= number < len(streams):
+        raise Unreadable(f"has no audio stream number {number}. It has {len(streams)}, from 0 on.")
+    return number
 
 
 class FfmpegSource:
-    def __init__(self, file: BinaryIO, stream: int, stack: contextlib.ExitStack) -> None:
-        audio_bytes = _bytes_after_id3(file)
-        self._container = stack.enter_context(open_container(file))
-        streams = self._container.streams.audio
-        if stream >= len(streams):
-            raise Unreadable(f"has no audio stream{f' number {stream}' if streams else ''}.")
-        self._stream: Any = streams[stream]
-        codec = self._stream.codec_context
-        if codec is None or not codec.sample_rate or not codec.layout.nb_channels:
-            raise Unreadable(_NOT_AUDIO)
-        self._rate, self._layout = codec.sample_rate, codec.layout
-        self._kind = self._container.format.name.split(",")[0]
-        self._stated = self._stated_frames(audio_bytes)
-        self.exact = self._kind == "mov" and self._stated > 0
-        self.lost_frames = 0
-        estimate = (self._container.duration or 0) * self._rate // av.time_base
-        self.info = AudioInfo(self._rate, self._layout.nb_channels, self._stated or estimate)
+    """A file's `stream`-th audio stream, or for None its default one."""
+
+    def __init__(
+        self, file: BinaryIO | Spliced, stream: int | None, stack: contextlib.ExitStack
+    ) -> None:
+        view = after_id3(whole(file))
+        samples, size = headers.check_samples(view), headers.stated_size(view)
+        if samples:
+            view = samples.mended or view
+        elif size is None:
+            view = before_tags(view)
+        self._file, container = view, stack.enter_context(open_container(view))
+        self._number = chosen_stream(container, stream)
+        self._whole = track = Track(container, self._number)
+        self._is_whole = size is not None and size <= view.size
+        self.findings = Findings(
+            cut=samples.cut if samples else size is not None and not self._is_whole,
+            understated=bool(samples and samples.understated),
+            stream=self._number,
+            streams=tuple(map(_describe, container.streams.audio)),
+        )
+        self._stated = track.stated_frames()
+        self.exact = track.kind == "mov" and self._stated > 0 and not self.findings.cut
+        estimate = (container.duration or 0) * track.rate // av.time_base
+        self.info = AudioInfo(track.rate, track.layout.nb_channels, self._stated or estimate)
+
+    @property
+    def lost_frames(self) -> int:
+        return self.findings.lost_frames
 
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        stop = min(stop, self._stated) if self.exact else stop
+        line = Timeline(self.info.channels)
         try:
-            position, frames = self._seek(start)
-            for block in _gathered(self._arrays(frames)):
-                wanted = block[max(start - position, 0) : max(stop - position, 0)]
-                position += len(block)
-                if len(wanted):
-                    yield wanted.T
-                if position >= stop:
-                    return
-        except av.FFmpegError as error:
-            raise Truncated from error
-        if position < self._stated - _SLACK_SECONDS * self._rate:
-            raise Truncated
+            with contextlib.closing(self._placed(line, start)) as arrays:
+                for position, block in _gathered(self._unpadded(arrays, line), stop):
+                    wanted = block[max(start - position, 0) : max(stop - position, 0)]
+                    if len(wanted):
+                        yield wanted.T
+        finally:
+            overlapping = (each for each in line.silences if start - each[1] < each[0] < stop)
+            self.findings.silences = sorted(overlapping)
 
-    def _stated_frames(self, audio_bytes: int) -> int:
-        """A length that the audio must reach, or 0. Most containers give only a guess."""
-        stream, frames = self._stream, self._frames(self._stream.duration)
-        if self._kind == "mov":
-            return self._gapless_frames(frames)
-        if self._kind == "mp3":
-            # A length guessed from the bit rate fits the file's size. A longer one is a header's.
-            implied_bytes = frames / self._rate * (stream.codec_context.bit_rate or 0) / 8
-            return frames if stream.start_time and implied_bytes > 1.01 * audio_bytes else 0
-        if match := re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", stream.metadata.get("DURATION", "")):
-            end = 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3])
-            return round(end * self._rate) - self._frames(stream.start_time)
-        return frames if self._kind == "flac" else 0
+    def _unpadded(
+        self, arrays: Iterator[np.ndarray], line: Timeline
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each array with its position. What MP4 has past its stated end is padding, if short."""
+        end = self._stated if self._whole.kind == "mov" and self._stated else math.inf
+        held = []
+        for array in arrays:
+            position = line.position - len(array)
+            if line.position > end:
+                inside = max(int(end) - position, 0)
+                held.append((position + inside, array[inside:]))
+                array = array[:inside]
+            yield position, array
+            if line.position > end + MOST_AAC_PADDING:
+                yield from held
+                end = math.inf
 
-    def _gapless_frames(self, frames: int) -> int:
-        """iTunes states the length without padding in a tag, from which FFmpeg takes the delay."""
-        tag = self._container.metadata.get("iTunSMPB", "")
-        match = re.match(r"(?: *\w{8}){3} ([\dA-F]{16})", tag)
-        if match and 0 <= frames - int(match[1], 16) < _MOST_AAC_PADDING:
-            return int(match[1], 16)
-        return frames
+    def _placed(self, line: Timeline, start: int) -> Generator[np.ndarray, None, None]:
+        split = parts.split(self._file, self._whole.kind, self._whole.codec, self._number)
+        for part in split:
+            with contextlib.ExitStack() as stack:
+                try:
+                    track = self._track(part, stack)
+                except Unreadable:
+                    self.findings.cut = True
+                    continue
+                yield from self._place(part, track, line, start if len(split) == 1 else 0)
 
-    def _frames(self, ticks: int | None) -> int:
-        return round((ticks or 0) * self._stream.time_base * self._rate)
+    def _track(self, part: Part, stack: contextlib.ExitStack) -> Track:
+        if part.file is self._file:
+            return self._whole
+        container = stack.enter_context(open_container(part.file, part.kind or self._whole.kind))
+        return Track(container, chosen_stream(container, 0), like=self._whole)
 
-    def _seek(self, start: int) -> tuple[int, Iterator[av.AudioFrame]]:
-        """Decoded frames from `start` or earlier, and the position of the first."""
-        stream, origin = self._stream, self._stream.start_time or 0
-        seconds = start / self._rate - _PREROLL_SECONDS
-        # Elsewhere time stamps do not give the exact sample, so decoding starts at the top.
-        if seconds < _PREROLL_SECONDS or self._kind not in ("mov", "mp3"):
-            return 0, self._decoded()
-        self._container.seek(origin + int(seconds / stream.time_base), stream=stream)
-        frames = self._decoded()
-        for first in frames:
-            return self._frames((first.pts or 0) - origin), itertools.chain([first], frames)
-        return start, frames
+    def _place(self, part: Part, track: Track, line: Timeline, start: int) -> Iterator[np.ndarray]:
+        begin, rate = line.position, track.rate
+        line.silences += [(begin + round(at * rate), round(n * rate)) for at, n in part.silences]
+        self.findings.cut |= part.cut
+        sought, pieces = track.pieces_from(start)
+        if sought is not None:
+            line.origin, line.position = track.origin, sought
+        elif not part.resumes:
+            line.origin = None
+            first = list(itertools.islice(pieces, 1))
+            pieces = itertools.chain(first, pieces)
+            if first and first[0].time is not None:
+                yield from self._begin(part, track, line, first[0].time, first[0].missed)
+        yield from line.place(pieces, track.clock())
+        yield from self._end(part, track, line, begin)
 
-    def _decoded(self) -> Iterator[av.AudioFrame]:
-        """Silence stands in for a bad packet, unless it is only junk before or after the audio."""
-        gap, begun = 0, False
-        for packet in self._container.demux(self._stream):
-            try:
-                frames = packet.decode()
-            except av.InvalidDataError:
-                gap += begun * self._frames(packet.duration)
-                continue
-            if frames and gap:
-                self.lost_frames += gap
-                yield self._silence(gap)
-                gap = 0
-            begun = begun or bool(frames)
-            yield from frames
+    def _end(self, part: Part, track: Track, line: Timeline, begin: int) -> Iterator[np.ndarray]:
+        """Tells damage at the end, which becomes silence, from a file that is cut short."""
+        stated = track.stated_frames()
+        # A Matroska file that was written to a pipe may have inherited its length.
+        if track.kind == "matroska" and not self._is_whole:
+            stated = 0
+        missing, lost = begin + stated - line.position, 0
+        if part.end is not None and line.origin is not None:
+            lost = round(part.end * track.rate) - line.origin - line.position
+        elif self._is_whole and not stated:
+            lost = track.missed
+        elif 0 < missing <= track.missed or (self._is_whole and missing > track.slack):
+            lost = missing
+        elif missing > track.slack or (not stated and (track.broke_off or track.missed)):
+            self.findings.cut = True
+        yield from line.silence(lost if lost <= track.clock().longest_gap else 0)
 
-    def _silence(self, samples: int) -> av.AudioFrame:
-        zeros = np.zeros((1, samples * self.info.channels), np.float32)
-        frame = av.AudioFrame.from_ndarray(zeros, format="flt", layout=self._layout)
-        frame.sample_rate = self._rate
-        return frame
-
-    def _arrays(self, frames: Iterator[av.AudioFrame]) -> Iterator[np.ndarray]:
-        """(samples, channels) arrays, in one rate and layout even if the stream changes its own."""
-        for _, alike in itertools.groupby(frames, _form):
-            converter = av.AudioResampler("flt", self._layout, self._rate)
-            for frame in itertools.chain(alike, [None]):
-                for converted in converter.resample(frame):
-                    yield converted.to_ndarray().reshape(-1, self.info.channels)
-
-
-def _form(frame: av.AudioFrame) -> tuple[str, str, int]:
-    return frame.format.name, frame.layout.name, frame.sample_rate
+    def _begin(
+        self, part: Part, track: Track, line: Timeline, time: int, missed: int
+    ) -> Iterator[np.ndarray]:
+        """Sets the origin, and fills the time from the first picture to the first sound."""
+        if part.from_zero or (track.kind == "flac" and not headers.is_flac_excerpt(part.file)):
+            time = min(time, 0)
+        elif missed:
+            time = min(time, track.start)
+        picture = None if line.position else self._whole.picture
+        lead = 0 if picture is None else time - picture
+        if track.clock().tick < lead <= LONGEST_GAP_SECONDS * track.rate:
+            yield from line.silence(lead, is_fault=False)
+        line.origin = time - line.position
 
 
-def _gathered(frames: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    held, count = [], 0
-    for frame in frames:
-        held.append(frame)
-        count += len(frame)
-        if count >= BLOCK_FRAMES:
-            yield np.concatenate(held)
-            held, count = [], 0
+def _describe(stream: Any) -> str:
+    codec = stream.codec_context
+    form = [codec.codec.canonical_name, codec.layout.name] if is_known(stream) else ["unknown"]
+    language = stream.language if stream.language != "und" else None
+    return ", ".join(filter(None, [language, *form]))
+
+
+def _gathered(
+    arrays: Iterator[tuple[int, np.ndarray]], stop: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Consecutive arrays joined into blocks, each with its position, until `stop` is reached."""
+    held: list[np.ndarray] = []
+    for position, array in arrays:
+        if not held:
+            first = position
+        held.append(array)
+        if position + len(array) >= stop:
+            break
+        if position + len(array) - first >= BLOCK_FRAMES:
+            yield first, np.concatenate(held)
+            held = []
     if held:
-        yield np.concatenate(held)
-
-
-def _bytes_after_id3(file: BinaryIO) -> int:
-    """An ID3v2 tag opens with its size, in four bytes of seven bits."""
-    file.seek(0)
-    header = file.read(10)
-    tag = sum(byte << 7 * place for place, byte in enumerate(reversed(header[6:])))
-    return file.seek(0, io.SEEK_END) - (tag if header.startswith(b"ID3") else 0)
+        yield first, np.concatenate(held)

@@ -1,11 +1,14 @@
 """What the pages of an Ogg file (RFC 3533) tell, and neither decoder does."""
 
 import io
+import itertools
+import re
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple
 
+from jaxsep.audio.decoders.containers.splice import Spliced, whole
 from jaxsep.audio.decoders.source import Truncated
 
 SIGNATURE = b"OggS"
@@ -14,7 +17,8 @@ _PAGE_START = SIGNATURE + b"\0"
 _HEADER = struct.Struct("<5xBqIIIB")
 _CHECKSUM = slice(22, 26)
 _SERIAL = slice(14, 18)
-_CONTINUED = 1
+_CONTINUED, FIRST, LAST = 1, 2, 4
+_PAGE_SEARCH = re.compile(_PAGE_START)
 _FULL_SEGMENT = 255
 _MAX_PAGE_BYTES = 65307
 _SEARCH_BYTES = 8192
@@ -36,26 +40,60 @@ class Page(NamedTuple):
         return self.offset + len(self.header) + len(self.segments) + len(self.body)
 
     @property
+    def serial(self) -> bytes:
+        return self.header[_SERIAL]
+
+    @property
     def is_intact(self) -> bool:
-        blanked = self.header[: _CHECKSUM.start] + bytes(4) + self.header[_CHECKSUM.stop :]
-        return checksum(blanked + self.segments + self.body) == self.header[_CHECKSUM]
+        return self.header == self.header_with_checksum
+
+    @property
+    def header_with_checksum(self) -> bytes:
+        before, after = self.header[: _CHECKSUM.start], self.header[_CHECKSUM.stop :]
+        return before + checksum(before + bytes(4) + after + self.segments + self.body) + after
 
 
 def has_one_stream(file: BinaryIO) -> bool:
     """False for songs joined end to end. Raises `Truncated` if the last page is cut short."""
-    file.seek(0)
-    first = file.read(_HEADER.size)
-    return first[_SERIAL] == _last_page(file)[_SERIAL]
+    last, is_cut = _last_page(file)
+    if last is None or is_cut:
+        raise Truncated
+    # Joined songs can share a serial, but then their page numbers start again.
+    offsets = [next_page(file, last.offset * n // 8, last.offset) for n in range(8)]
+    found = [*filter(None, (page_at(file, offset) for offset in offsets)), last]
+    return all(
+        a.serial == b.serial and (a.number < b.number or a.offset == b.offset)
+        for a, b in itertools.pairwise(found)
+    )
 
 
-def last_granule(file: BinaryIO) -> int:
-    return _HEADER.unpack_from(_last_page(file))[1]
+def last_granule(file: BinaryIO) -> tuple[int, bool]:
+    """The position that the last whole page states, and whether part of another follows it."""
+    last, is_cut = _last_page(file)
+    return last.granule if last else -1, is_cut
+
+
+def is_unbroken(file: BinaryIO, start: int, stop: int) -> bool:
+    """Whether the pages of these frames are all there and intact, and no other song follows."""
+    before = page_before(file, start) if start else None
+    first, end = page_at(file, 0), 0
+    # A recorded broadcast counts from elsewhere, so that only reading on to `stop` is safe.
+    origin = None if before is None else 0
+    for page in pages(file, before.offset if before else 0):
+        if not page.is_intact or first is None or page.serial != first.serial:
+            return False
+        if origin is None and page.granule > 0:
+            origin = page.granule
+        if origin is not None and page.granule - origin >= stop:
+            return True
+        end = page.end
+    return not any(whole(file).search(_PAGE_SEARCH, end))
 
 
 def pages(file: BinaryIO, offset: int) -> Iterator[Page]:
     """The pages from `offset` on, up to the end of the file or a missing page."""
     number = None
-    while (page := _page_at(file, offset)) and number in (None, page.number):
+    while (page := page_at(file, offset)) and number in (None, page.number):
         yield page
         offset, number = page.end, page.number + 1
 
@@ -65,7 +103,7 @@ def page_before(file: BinaryIO, granule: int) -> Page | None:
     found, low, high = None, 0, file.seek(0, io.SEEK_END)
     while high - low > 2 * _SEARCH_BYTES:
         middle = (low + high) // 2
-        following = pages(file, _next_page(file, middle, high))
+        following = pages(file, next_page(file, middle, high))
         page = next(filter(_holds_a_packet, following), None)
         if page and page.granule <= granule:
             found, low = page, page.end
@@ -106,7 +144,7 @@ def _holds_a_packet(page: Page) -> bool:
     return ends > bool(page.flags & _CONTINUED)
 
 
-def _next_page(file: BinaryIO, start: int, stop: int) -> int:
+def next_page(file: BinaryIO | Spliced, start: int, stop: int) -> int:
     """The offset of the first page from `start` on, or `stop` if none begins before that."""
     while start < stop:
         file.seek(start)
@@ -117,7 +155,7 @@ def _next_page(file: BinaryIO, start: int, stop: int) -> int:
     return stop
 
 
-def _page_at(file: BinaryIO, offset: int) -> Page | None:
+def page_at(file: BinaryIO | Spliced, offset: int) -> Page | None:
     file.seek(offset)
     header = file.read(_HEADER.size)
     if len(header) < _HEADER.size or not header.startswith(_PAGE_START):
@@ -134,12 +172,19 @@ def checksum(page: bytes) -> bytes:
     return mirrored.to_bytes(4, "big").translate(_REVERSED_BITS)
 
 
-def _last_page(file: BinaryIO) -> bytes:
-    file.seek(max(file.seek(0, io.SEEK_END) - _MAX_PAGE_BYTES, 0))
-    last = b"".join(file.read().rpartition(_PAGE_START)[1:])
-    if len(last) < _HEADER.size:
-        raise Truncated
-    table_end = _HEADER.size + last[_HEADER.size - 1]
-    if len(last) < table_end + sum(last[_HEADER.size : table_end]):
-        raise Truncated
-    return last
+def _last_page(file: BinaryIO) -> tuple[Page | None, bool]:
+    """The last whole page, and whether part of another follows it."""
+    size = file.seek(0, io.SEEK_END)
+    is_cut = False
+    for reach in (_SEARCH_BYTES, 2 * _MAX_PAGE_BYTES):
+        start = file.seek(max(size - reach, 0))
+        for match in reversed(list(_PAGE_SEARCH.finditer(file.read()))):
+            page = page_at(file, start + match.start())
+            if (
+                page
+                and len(page.segments) == page.header[-1]
+                and len(page.body) == sum(page.segments)
+            ):
+                return page, is_cut
+            is_cut = True
+    return None, True

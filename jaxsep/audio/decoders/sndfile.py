@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -10,29 +9,25 @@ import numpy as np
 import soundfile
 
 from jaxsep.audio.decoders import ogg
-from jaxsep.audio.decoders.source import BLOCK_FRAMES, AudioInfo, Truncated
+from jaxsep.audio.decoders.source import BLOCK_FRAMES, AudioInfo, Findings, Truncated
 
 _SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b"caff", b".snd")
 _UNKNOWN_FRAMES = 2**63 - 1
 _VORBIS_PAGE_FRAMES = 256 * 2048
 # A stretch of up to this many samples is read as one block, since each block costs a seek.
 _STRETCH_SAMPLES = 1 << 22
-# libsndfile reads what is left of a truncated file, and mentions the shortfall only in its log.
-_SHORTFALL = re.compile(
-    r"^ *(?:data|SSND|Data Size|Riff size|riff) *: (\d+) \(should be (\d+)\)", re.MULTILINE
-)
 
 
 class SndfileSource:
+    """It takes the header at its word, and raises `Truncated` where the audio departs from it."""
+
     exact = True
     lost_frames = 0
 
     def __init__(self, sound: soundfile.SoundFile) -> None:
-        for stated, found in _SHORTFALL.findall(sound.extra_info):
-            if int(stated) > int(found) + 8 and not _is_placeholder(int(stated)):
-                raise Truncated
         self._sound = sound
         self.info = AudioInfo(sound.samplerate, sound.channels, sound.frames)
+        self.findings = Findings()
 
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         stop = min(stop, self.info.frames)
@@ -65,8 +60,12 @@ class SndfileSource:
 
 def open_sndfile(file: BinaryIO, stack: contextlib.ExitStack) -> SndfileSource | None:
     """The file's audio, open until `stack` closes, or None if it is better left to FFmpeg."""
+    file.seek(0)
     signature = file.read(4)
-    is_plain_ogg = signature == ogg.SIGNATURE and ogg.has_one_stream(file)
+    try:
+        is_plain_ogg = signature == ogg.SIGNATURE and ogg.has_one_stream(file)
+    except Truncated:
+        return None
     if signature not in _SIGNATURES and not is_plain_ogg:
         return None
     file.seek(0)
@@ -93,10 +92,3 @@ def _from_16_bits(interleaved: np.ndarray) -> np.ndarray:
         audio[...] = interleaved.T
     audio *= 2.0**-15
     return audio
-
-
-def _is_placeholder(size: int) -> bool:
-    """A program that writes to a pipe cannot know the size, and states one near 2 or 4 GB."""
-    return 0x7F000000 <= size <= 0x7F000010 or any(
-        abs(size - limit) <= 0x10000 for limit in (2**31, 2**32)
-    )

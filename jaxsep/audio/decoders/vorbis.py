@@ -27,11 +27,13 @@ def read_stretch(file: BinaryIO, info: AudioInfo, start: int, frames: int) -> np
 
     That is so for the first page of audio, surround sound, other codecs, and anything amiss.
     """
-    # The pages of a recorded broadcast, or of songs joined end to end, count from elsewhere.
-    if info.channels > 2 or ogg.last_granule(file) != info.frames:
+    if info.channels > 2 or (decoder := _decoder(file)) is None:
         return None
-    decoder, before = _decoder(file), ogg.page_before(file, start)
-    if decoder is None or before is None or before.granule <= 0:
+    # The pages of a recorded broadcast, or of songs joined end to end, count from elsewhere.
+    if ogg.last_granule(file)[0] != info.frames:
+        return None
+    before = ogg.page_before(file, start)
+    if before is None or before.granule <= 0:
         return None
     audio = np.empty((info.channels, frames), np.float32)
     position, stop = before.granule, start + frames

@@ -1,0 +1,1 @@
+"""What the bytes of a container tell, where a decoder would misread them. Start with `parts`."""
