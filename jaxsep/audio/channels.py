@@ -1,6 +1,7 @@
 """Audio as (channels, samples): checking a caller's, and fitting it to a model's channels."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,21 @@ def match_channels(audio: np.ndarray, channels: int) -> np.ndarray:
     if channels == 2:
         return ChannelGroups(audio.shape[-2], 2).split(audio).mean(axis=-3)
     return np.repeat(audio.mean(axis=-2, keepdims=True), channels, axis=-2)
+
+
+def stereo_mix(speakers: Sequence[str]) -> np.ndarray:
+    """The (2, channels) matrix of ITU-R BS.775 for FFmpeg's loudspeaker names, such as "FL".
+
+    Centre and surround are 3 dB down, and the bass channel is left out.
+    """
+
+    def gain(speaker: str, side: str, other: str) -> float:
+        if speaker.startswith("LFE") or other in speaker:
+            return 0
+        return 1 if speaker == f"F{side}" else 0.5**0.5
+
+    sides = (("L", "R"), ("R", "L"))
+    return np.array([[gain(each, *side) for each in speakers] for side in sides], np.float32)
 
 
 def checked_audio(audio: ArrayLike, name: str) -> np.ndarray:

@@ -6,14 +6,17 @@ import logging
 import os
 import struct
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import av
 import numpy as np
 
+from jaxsep.audio import tags
+from jaxsep.audio.channels import match_channels, stereo_mix
 from jaxsep.audio.decoders.source import BLOCK_FRAMES
 from jaxsep.audio.formats import FLOAT_DEPTH, Format, format_named
 from jaxsep.audio.metadata import Cover, Metadata
+from jaxsep.audio.resample import Resampler
 from jaxsep.errors import UserError
 from jaxsep.files import atomic_path
 
@@ -28,7 +31,8 @@ _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: 
 class Writer:
     """Encodes consecutive blocks into `path`, which is complete once the `with` block has ended.
 
-    The suffix picks the format. A failure to write raises `OSError`.
+    The suffix picks the format, and `bitrate` is in kbit/s. With `convert`, a lossy format is
+    given the rate and channels of `Format.fit`. A failure to write raises `OSError`.
     """
 
     def __init__(
@@ -39,22 +43,33 @@ class Writer:
         *,
         bit_depth: int | None = None,
         metadata: Metadata | None = None,
+        bitrate: int | None = None,
+        convert: bool = False,
     ) -> None:
-        self._path, self._rate, self._channels = path, rate, channels
-        self._format = format_named(path.suffix)
+        self._path, self._format, self._bitrate = path, format_named(path.suffix), bitrate
         self._depth = self._format.depth(bit_depth)
-        self._metadata = metadata or Metadata()
+        self._rate, self._channels = (
+            self._format.fit(rate, channels) if convert else (rate, channels)
+        )
+        self._format.check_holds(self._rate, self._channels)
+        self._format.check_bit_rate(bitrate)
+        self._metadata = (metadata or Metadata()).moved(0, self._rate / rate)
+        self._resampler = Resampler(rate, self._rate, (self._channels,))
         self._frames, self._peak = 0, 0.0
-        self._format.check_holds(rate, channels)
 
     def __enter__(self) -> Self:
+        form, metadata = self._format, self._metadata
         with contextlib.ExitStack() as stack:
-            file = stack.enter_context(self._path.open("wb"))
-            self._container = stack.enter_context(_open_output(file, self._format, self._rate))
-            self._container.metadata.update(self._metadata.tags)
+            self._file = stack.enter_context(self._path.open("w+b"))
+            self._file.write(tags.opening(form.name, metadata))
+            fields, options = tags.for_muxer(form.name, metadata)
+            self._container = stack.enter_context(
+                _open_output(self._file, form, self._rate, options)
+            )
+            self._container.metadata.update(fields)
             self._stream = self._add_audio_stream()
-            if self._metadata.cover and self._format.holds_cover:
-                _attach(self._container, self._metadata.cover)
+            if metadata.cover and form.name in ("flac", "m4a"):
+                _attach(self._container, metadata.cover)
             self._open = stack.pop_all()
         return self
 
@@ -64,10 +79,31 @@ class Writer:
                 self._open.close()
             return
         with self._open:
+            self._append(self._resampler.push(np.zeros((self._channels, 0)), last=True))
             self._encode(None)
+            self._container.close()
+            if self._frames:
+                tags.finish(self._format.name, self._metadata, self._file)
 
     def write(self, audio: np.ndarray) -> None:
         """Appends (channels, samples)."""
+        if len(audio) > self._channels == 2:
+            audio = self._mixed_down(audio)
+        self._append(self._resampler.push(audio) if self._format.rates else audio)
+
+    def _mixed_down(self, audio: np.ndarray) -> np.ndarray:
+        if layout := self._layout(len(audio)):
+            return stereo_mix([each.name for each in av.AudioLayout(layout).channels]) @ audio
+        return match_channels(audio, 2)
+
+    def _layout(self, channels: int) -> str | None:
+        """The input's loudspeaker positions, else the usual ones for so many."""
+        layout = self._metadata.layout
+        if layout and av.AudioLayout(layout).nb_channels == channels:
+            return layout
+        return _LAYOUTS.get(channels)
+
+    def _append(self, audio: np.ndarray) -> None:
         layout = self._stream.codec_context.layout
         for start in range(0, audio.shape[1], BLOCK_FRAMES):
             block = audio[:, start : start + BLOCK_FRAMES]
@@ -94,17 +130,20 @@ class Writer:
         self._container.mux(packets)
 
     def _add_audio_stream(self) -> Any:
-        layout = self._metadata.layout
-        # The AAC encoder takes only some layouts.
-        if not layout or not self._depth or av.AudioLayout(layout).nb_channels != self._channels:
-            layout = _LAYOUTS.get(self._channels, f"{self._channels} channels")
+        # The lossy encoders take only the usual layouts.
+        layout = self._layout(self._channels) if self._depth else _LAYOUTS[self._channels]
         stream = self._container.add_stream(self._format.codecs[self._depth], self._rate)
         codec = stream.codec_context
-        codec.layout = layout
+        codec.layout = layout or f"{self._channels} channels"
         if self._depth:
             codec.format = _quantised(np.zeros(0), self._depth)[1]
         else:
-            codec.bit_rate = self._format.bit_rate_per_channel * self._channels
+            codec.bit_rate = 1000 * self._format.bit_rate(self._bitrate, self._rate, self._channels)
+        if self._format.name == "opus":
+            # By default it takes 16-bit samples, and may stray far from the bit rate.
+            codec.format, codec.options = "flt", {"vbr": "constrained"}
+            # Without this, FFmpeg mixes up the order of five and of seven channels.
+            codec.options["mapping_family"] = "1" if self._channels > 2 else "0"
         return stream
 
 
@@ -123,12 +162,25 @@ def write(
     writer.warn_of_clipping(Path(path))
 
 
-def _open_output(file: Any, form: Format, rate: int) -> Any:
-    options = dict(form.muxer_options)
+class _FromHere:
+    """A file whose present position passes for its start, since a muxer seeks back to that."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._start, self.write = file, file.tell(), file.write
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset + self._start * (whence == os.SEEK_SET), whence) - self._start
+
+    def tell(self) -> int:
+        return self._file.tell() - self._start
+
+
+def _open_output(file: BinaryIO, form: Format, rate: int, options: dict[str, str]) -> Any:
+    options = {**form.muxer_options, **options}
     if form.name == "m4a":
         # MP4 states the length in the movie's time scale, by default only to the millisecond.
         options["movie_timescale"] = str(rate)
-    return av.open(file, "w", form.muxer, container_options=options)
+    return av.open(_FromHere(file), "w", form.muxer, container_options=options)
 
 
 def _gather_gaps(packets: list[Any]) -> None:

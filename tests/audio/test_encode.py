@@ -1,4 +1,5 @@
 import base64
+import re
 import struct
 
 import av
@@ -112,11 +113,12 @@ def test_tags_and_cover_are_carried_over(tmp_path, muxer, codec, image, suffix):
     with Writer(path := tmp_path / f"a.{suffix}", 48000, 2, metadata=read_metadata(source)) as out:
         out.write(audio)
     with av.open(str(path)) as container:
-        assert TAGS.items() <= container.metadata.items()
-        assert "-9 dB" not in container.metadata.values()
+        stored = container.metadata | container.streams.audio[0].metadata
+    assert TAGS.items() <= stored.items() and "-9 dB" not in stored.values()
     assert read(path)[0].shape == audio.shape
     if cover:
-        assert (cover in path.read_bytes()) == (suffix != "wav")
+        found = read_metadata(path).cover
+        assert (found and found.image) == (None if suffix == "wav" else cover)
 
 
 def test_tags_in_a_legacy_encoding_are_read(tmp_path):
@@ -139,3 +141,80 @@ def test_loudspeaker_positions_are_kept(tmp_path, suffix):
     with Writer(path, 8000, 3, metadata=Metadata(layout="2.1")) as writer:
         writer.write(noise(3, 5000))
     assert read_metadata(path).layout == "2.1"
+
+
+DJ_TAGS = {"BPM": "120", "INITIALKEY": "Am", "LYRICS": "la\nlé", "comment": "c", "ISRC": "GB123"}
+ID3_FIELDS = [
+    rb"TBPM.{6}\x03120",
+    rb"TKEY.{6}\x03Am",
+    rb"USLT.{6}\x03eng\0la\nl\xc3\xa9",
+    rb"COMM.{6}\x03eng\0c",
+    rb"TSRC.{6}\x03GB123",
+]
+COMMENTS = [rb"\0BPM=120", rb"\0INITIALKEY=Am", rb"\0LYRICS=la", rb"\0COMMENT=c", rb"\0ISRC=GB123"]
+OWN_FIELDS = {
+    "mp3": ID3_FIELDS,
+    "wav": [*ID3_FIELDS, rb"ICMT.{4}c\0", rb"id3 .{4}ID3"],
+    "flac": COMMENTS,
+    "opus": COMMENTS,
+    "m4a": [
+        rb"tmpo.{4}data.{8}\0\x78",
+        rb"com.apple.iTunes.{4}name.{4}initialkey.{4}data.{8}Am",
+        rb"\xa9lyr.{4}data.{8}la",
+        rb"\xa9cmt.{4}data.{8}c",
+        rb"com.apple.iTunes.{4}name.{4}ISRC.{4}data.{8}GB123",
+    ],
+}
+
+
+def copied(source, path, **keywords):
+    with Writer(path, 48000, 2, metadata=read_metadata(source), **keywords) as out:
+        out.write(music(2, 5000))
+    return path
+
+
+@pytest.mark.parametrize("first", FORMATS)
+def test_tempo_key_lyrics_comment_and_isrc_go_from_and_to_each_formats_own_fields(tmp_path, first):
+    source = encode(tmp_path / "in", [music(2, 5000)], 48000, "flac", "flac", tags=DJ_TAGS)
+    source = copied(source, tmp_path / f"first.{first}")
+    for suffix, fields in OWN_FIELDS.items():
+        data = copied(source, path := tmp_path / f"a.{suffix}").read_bytes()
+        assert [field for field in fields if not re.search(field, data, re.DOTALL)] == []
+        assert b"TXXX" not in data
+        assert snr(music(2, 5000), read(path, strict=True)[0]) > 10
+
+
+def test_an_id3_tag_before_any_format_gives_its_tags(tmp_path):
+    mp3 = encode(tmp_path / "a", [music(2, 5000)], 48000, "mp3", "libmp3lame", tags=TAGS)
+    tag = mp3.read_bytes().partition(b"\xff\xfb")[0]
+    path = encode(tmp_path / "b", [music(2, 5000)], 48000, "wv", "wavpack", tags={"BPM": "90"})
+    path.write_bytes(tag + path.read_bytes() + b"TAG" + bytes(124) + b"\xff")
+    assert read_metadata(path).tags == TAGS | {"bpm": "90"}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "rate", "channels", "asked", "expected"),
+    [
+        ("mp3", 44100, 2, 128, 128),
+        ("mp3", 22050, 2, 320, 160),
+        ("mp3", 8000, 1, 320, 64),
+        ("m4a", 44100, 2, 96, 96),
+        ("opus", 48000, 2, 64, 64),
+        ("opus", 48000, 1, 500, 256),
+    ],
+)
+def test_bit_rate_is_the_one_asked_for_or_the_nearest(
+    tmp_path, suffix, rate, channels, asked, expected
+):
+    with Writer(path := tmp_path / f"a.{suffix}", rate, channels, bitrate=asked) as writer:
+        writer.write(noise(channels, 3 * rate))
+    assert FORMATS[suffix].bit_rate(asked, rate, channels) == expected
+    assert path.stat().st_size * 8 / 3000 == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("channels", range(1, 9))
+def test_opus_keeps_length_alignment_and_channels(tmp_path, channels):
+    audio = 0.2 * np.sin(np.arange(9001) * (0.005 + 0.001 * np.arange(channels)[:, None]))
+    write(path := tmp_path / "a.opus", audio, 48000)
+    assert snr(audio, read(path, strict=True)[0]) > 10
+    assert soundfile.info(path).frames == 9001
