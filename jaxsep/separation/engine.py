@@ -10,8 +10,9 @@ from jaxsep.audio.channels import ChannelGroups
 from jaxsep.audio.resample import Resampler
 from jaxsep.errors import UserError, suggestion
 from jaxsep.separation.chunks import Backlog, Options, OverlapAdd, chunking_for, pad_to
+from jaxsep.separation.offset import offset_of
 from jaxsep.separation.runner import Runner
-from jaxsep.stems import canonical, index_of, rest_name
+from jaxsep.stems import canonical, index_of, left_out_of, rest_name
 
 
 class Output(NamedTuple):
@@ -124,10 +125,20 @@ class _Lane:
 
     def _run(self, chunks: np.ndarray) -> np.ndarray:
         """(chunks, signals, channels, samples) to (chunks, stems, channels, samples)."""
-        grouped = self._groups.split(chunks).swapaxes(1, 2)
+        offset = offset_of(chunks, self._runner.config.sample_rate)
+        grouped = self._groups.split(chunks if offset is None else chunks - offset).swapaxes(1, 2)
         estimates = self._runner(grouped.reshape(-1, *grouped.shape[2:]), self._options)
         estimates = estimates.reshape(*grouped.shape[:2], *estimates.shape[1:])
-        return self._groups.join(estimates.swapaxes(1, 2))
+        stems = self._groups.join(estimates.swapaxes(1, 2))
+        if offset is not None and (rest := _own_rest(self._runner.config.stems)) is not None:
+            stems[:, rest] += offset[:, 0]
+        return stems
+
+
+def _own_rest(stems: Sequence[str]) -> int | None:
+    """Which of a model's several stems holds whatever the others do not."""
+    names = [canonical(stem) for stem in stems] if len(stems) > 1 else []
+    return next((i for i, name in enumerate(names) if name == "other" or left_out_of(name)), None)
 
 
 def _marking_last(blocks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, bool]]:
