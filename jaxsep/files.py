@@ -1,11 +1,13 @@
 """Files: writing them so that they appear whole or not at all, their hashes, and the cache."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -40,18 +42,43 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yields a hidden name beside `path`, with its suffix, and renames it to `path` on success."""
     check_local(path)
     path = Path(path)
-    temporary = path.parent / f".{secrets.token_hex(6)}.partial{path.suffix}"
+    with writing(path), draft_in(path.parent, path.suffix) as draft:
+        yield draft
+        publish(draft, path)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns a failure of the file system into a `UserError` that names `path`."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        yield
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextlib.contextmanager
+def draft_in(folder: Path, suffix: str) -> Iterator[Path]:
+    """Yields a hidden name in `folder`, and removes the file unless it has been published."""
+    draft = folder / f".{secrets.token_hex(6)}.partial{suffix}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield draft
     finally:
         with contextlib.suppress(OSError):
-            temporary.unlink()
+            draft.unlink()
+
+
+def publish(draft: Path, path: Path) -> None:
+    """Gives a finished file its name, once its bytes are on the disk."""
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    try:
+        draft.replace(path)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        with atomic_path(path) as nearer:
+            shutil.copyfile(draft, nearer)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,13 @@ DEFAULT_MODEL = "wsa-vocals"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="FILE_OR_FOLDER", help="audio or video")
+    add(
+        "inputs",
+        nargs="+",
+        type=_input,
+        metavar="FILE_OR_FOLDER",
+        help="audio or video; - is one file on standard input",
+    )
     add(
         "-o",
         "--output",
@@ -36,6 +44,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a PyTorch checkpoint's config; with several models, one for each, or - for none",
     )
     add("--stems", type=_names, metavar="A,B", help="write only these stems")
+    add(
+        "--name",
+        default="{track}/{stem}",
+        metavar="TEMPLATE",
+        help="names within DIR, from {track} {stem} {model} {title} {artist} {album} "
+        "{album_artist} {number} {ext} (default: %(default)s)",
+    )
     add("--format", type=str.lower, choices=FORMATS, default="wav", help="(default: %(default)s)")
     add(
         "--bit-depth",
@@ -43,7 +58,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=(16, 24, 32),
         help="32 is float, the default for wav; flac defaults to 24",
     )
-    add("--overwrite", action="store_true", help="separate finished tracks again")
+    add("--bitrate", type=_kilobits, metavar="KBIT", help="kbit/s, for mp3, m4a and opus")
+    add("--start", type=_seconds, default=0, metavar="S", help="begin here, in seconds or as 1:30")
+    add("--duration", type=_seconds, metavar="S", help="separate no more than this")
+    add(
+        "--audio-stream",
+        type=int,
+        metavar="N",
+        help="which audio stream, counted from 0 (default: the one that a player would take)",
+    )
+    add("--strict", action="store_true", help="refuse a file that is cut short or damaged")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="separate finished tracks again, and replace edited stems and other models'",
+    )
     add_chunk_arguments(parser)
 
 
@@ -91,8 +120,10 @@ def run(args: argparse.Namespace) -> int:
     from jaxsep.cli import console
     from jaxsep.cli.models import download_with_bar
     from jaxsep.separation.chunks import Options
-    from jaxsep.separation.files.batch import Request, separate_files
+    from jaxsep.separation.files.batch import separate_files
+    from jaxsep.separation.files.request import FileOptions, Request
 
+    names = [field.name for field in dataclasses.fields(FileOptions)]
     request = Request(
         models=_with_configs(args.model or [DEFAULT_MODEL], args.model_config),
         options=Options(**chunk_options(args)),
@@ -100,6 +131,7 @@ def run(args: argparse.Namespace) -> int:
         format_name=args.format,
         bit_depth=args.bit_depth,
         fetch=download_with_bar,
+        files=FileOptions(**{name: getattr(args, name) for name in names if name in args}),
     )
     bar = console.progress_bar()
 
@@ -111,10 +143,28 @@ def run(args: argparse.Namespace) -> int:
 
     with contextlib.ExitStack() as shown:
         tally = separate_files(args.inputs, args.output, request, args.overwrite, show)
+    others = f", {tally.passed_over} passed over" if tally.passed_over else ""
     console.err.print(
-        f"{tally.separated} separated, {tally.skipped} skipped, {tally.failed} failed."
+        f"{tally.separated} separated, {tally.skipped} skipped, {tally.failed} failed{others}."
     )
     return 2 if tally.failed else 0
+
+
+def _input(text: str) -> Path:
+    """`./-` is a file, but `Path` would make it `-`."""
+    return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)
+
+
+def _kilobits(text: str) -> int:
+    if not (match := re.fullmatch(r"(\d+)k?", text, re.IGNORECASE)):
+        raise argparse.ArgumentTypeError(f"give whole kbit/s such as 192, not {text!r}")
+    return int(match[1])
+
+
+def _seconds(text: str) -> float:
+    if not re.fullmatch(r"(\d{1,9}:){0,2}(\d{1,9}\.?\d*|\.\d+)", text):
+        raise argparse.ArgumentTypeError(f"give seconds such as 90, or 1:30, not {text!r}")
+    return sum(float(part) * 60**place for place, part in enumerate(reversed(text.split(":"))))
 
 
 def _names(text: str) -> tuple[str, ...]:

@@ -1,8 +1,11 @@
-"""Separating arrays: the Python interface."""
+"""Separating arrays and files: the Python interface."""
 
+import hashlib
 import os
+import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,11 +14,21 @@ from jaxtyping import ArrayLike, Float
 from jaxsep.audio.channels import checked_audio, checked_rate, match_channels
 from jaxsep.audio.decoders.source import BLOCK_FRAMES
 from jaxsep.errors import UserError
+from jaxsep.files import check_local
 from jaxsep.models.base import Model
 from jaxsep.runtime.forks import check_not_forked
 from jaxsep.separation.chunks import Options
 from jaxsep.separation.engine import Engine
 from jaxsep.separation.runner import Runner
+
+
+class _Loaded(NamedTuple):
+    """Where a model came from, which holds as long as it has the same config and arrays."""
+
+    label: str
+    identity: str
+    config: Any
+    arrays: list[weakref.ref[Any]]
 
 
 class Separator:
@@ -39,11 +52,13 @@ class Separator:
         check_not_forked()
         self._model, self._devices, self._on_host = model, devices, False
         self._kept: Runner | None = Runner(model, devices)
+        self._loaded: _Loaded | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Unpickling touches no device, so that a forked worker's task can raise a `UserError`."""
         model = self._model if self._on_host else jax.device_get(self.model)
-        return vars(self) | {"_model": model, "_devices": None, "_on_host": True, "_kept": None}
+        unset = dict.fromkeys(("_devices", "_kept", "_loaded"))
+        return vars(self) | unset | {"_model": model, "_on_host": True}
 
     @property
     def model(self) -> Model:
@@ -116,6 +131,93 @@ class Separator:
             done += block.shape[-1]
         return dict(zip(engine.stems, result.reshape(-1, *np.shape(audio)), strict=True))
 
+    def separate_file(
+        self,
+        path: str | os.PathLike[str],
+        output_folder: str | os.PathLike[str],
+        *,
+        stems: Sequence[str] | None = None,
+        name: str = "{track}/{stem}",
+        format: str = "wav",
+        bit_depth: int | None = None,
+        bitrate: int | None = None,
+        start: float = 0,
+        duration: float | None = None,
+        audio_stream: int | None = None,
+        strict: bool = False,
+        overwrite: bool = False,
+        progress: Callable[[float], None] | None = None,
+        **options: Any,
+    ) -> dict[str, Path]:
+        """Splits an audio or video file into files of stems, as `jaxsep separate` does.
+
+        Memory does not grow with the file's length. Stems that are finished are not made again.
+
+        Args:
+            path: The file.
+            output_folder: As `-o`: by default, stems go to `output_folder/<track>/<stem>.wav`.
+            stems: The stems to write. None is all, and for a model of one stem the rest too.
+            name: The template for their names within `output_folder`.
+            format: "wav", "flac", "mp3", "m4a" or "opus".
+            bit_depth: For WAV and FLAC. None is float and 24 bits.
+            bitrate: In kbit/s, for a lossy format.
+            start: The seconds to pass over.
+            duration: The most seconds to separate. None is all.
+            audio_stream: Counted from 0. None is the file's default.
+            strict: Refuses a file that is cut short or damaged, instead of logging a warning.
+            overwrite: Replaces this input's stems, even if edited or made by another model.
+            progress: Is told the seconds done.
+            **options: As for `separate`.
+
+        Returns:
+            The file of each stem, by its name.
+        """
+        from jaxsep.separation.files.folders import Folders, check_writable
+        from jaxsep.separation.files.inputs import find_inputs
+        from jaxsep.separation.files.job import Job
+        from jaxsep.separation.files.request import FileOptions, LoadedRequest
+
+        check_local(path)
+        check_local(output_folder)
+        if os.path.isdir(path):
+            raise UserError(f"{path} is a folder. Call separate_file on each file in it.")
+        request = LoadedRequest(
+            self._runner,
+            *self._origin(),
+            options=Options(**options),
+            stems=[stems] if isinstance(stems, str) else stems,
+            format_name=format,
+            bit_depth=bit_depth,
+            files=FileOptions(
+                name=name,
+                bitrate=bitrate,
+                start=start,
+                duration=duration,
+                audio_stream=audio_stream,
+                strict=strict,
+            ),
+        )
+        (given,), root, engine = find_inputs(Path(path)), Path(output_folder), request.engine()
+        check_writable(root)
+        job = Job(given, request, Folders(root, [Path(path)], overwrite))
+        if place := job.finished():
+            return {stem: place.path(stem) for stem in engine.stems}
+        job.check()
+        return job.run(engine, progress)
+
+    def _origin(self) -> tuple[str, str]:
+        """The model's name, and a text that changes when its config or its weights do."""
+        config, arrays = self.model.config, jax.tree.leaves(self.model)
+        loaded = getattr(self, "_loaded", None)
+        if loaded and loaded.config == config:
+            pairs = zip(loaded.arrays, arrays, strict=False)
+            if all(old() is new for old, new in pairs):
+                return loaded.label, loaded.identity
+        digest = hashlib.sha256(repr(config).encode())
+        for array in arrays:
+            digest.update(np.asarray(array).tobytes())
+        return loaded.label if loaded else config.architecture, digest.hexdigest()[:32]
+
     def forward(self, mixture: ArrayLike) -> Float[np.ndarray, "stems channels samples"]:
         """One pass of the model, with no chunks and no resampling.
 
@@ -154,9 +256,14 @@ def load(model: str | os.PathLike[str], config: str | os.PathLike[str] | None = 
             A published model is downloaded on first use.
         config: The YAML of a PyTorch checkpoint, if it does not lie beside it.
     """
-    from jaxsep.checkpoints.load import load_model
+    from jaxsep.checkpoints.load import load_model, model_identity
+    from jaxsep.separation.files.request import model_label
 
-    return Separator(load_model(model, config))
+    separator = Separator(made := load_model(model, config))
+    arrays = [weakref.ref(array) for array in jax.tree.leaves(made)]
+    label, identity = model_label(os.fspath(model)), model_identity(model, config)
+    separator._loaded = _Loaded(label, identity, made.config, arrays)
+    return separator
 
 
 def separate_on(model: Model, device: Any) -> Callable[..., dict[str, np.ndarray]]:

@@ -1,8 +1,11 @@
-"""A model whose output is known exactly."""
+"""A model whose output is known exactly, and files to give it."""
 
+import os
+from pathlib import Path
 from typing import Literal
 
 import jax.numpy as jnp
+import soundfile
 from flax import nnx
 
 from jaxsep.models.base import Estimate, Model, ModelConfig
@@ -56,3 +59,18 @@ def tiny_wsa():
     shapes = arrays_of(abstract_model(config))
     arrays = {name: 3 * noise(*a.shape, seed=i) for i, (name, a) in enumerate(shapes.items())}
     return model_from_arrays(config, arrays)
+
+
+def song(path, seed=0, samples=3000, gain=1):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    audio = gain * noise(2, samples, seed=seed)
+    soundfile.write(os.fsencode(path), audio.T, 8000, "FLOAT", format="WAV")
+    return audio
+
+
+def heard(path):
+    return soundfile.read(os.fsencode(path), dtype="float32", always_2d=True)[0].T
+
+
+def tracks(folder="out"):
+    return sorted(str(path.parent.relative_to(folder)) for path in Path(folder).rglob("vocals.*"))

@@ -16,55 +16,15 @@ import pytest
 import soundfile
 
 from jaxsep.checkpoints.exported import save_model
-from jaxsep.cli.main import main
-from jaxsep.models import registry
-from jaxsep.separation.files import batch
 from jaxsep.separation.runner import Runner
 from tests.audio.helpers import encode, lag, music, picture
 from tests.helpers import noise, snr
-from tests.separation.helpers import tiny_wsa, toy
+from tests.separation.helpers import heard, song, tiny_wsa, toy, tracks
 
 STEMS = ["accompaniment.wav", "vocals.wav"]
 
 
-@pytest.fixture(autouse=True)
-def workplace(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(registry.ARCHITECTURES, "toy", "tests.separation.helpers:Toy")
-    save_model(Path("toy.safetensors"), toy(0.25))
-
-
-@pytest.fixture
-def separate(capsys):
-    """Runs the command, checks its status, and returns its messages."""
-
-    def run(*arguments, status=0, model="toy.safetensors", output="out"):
-        found = main(["separate", *map(str, arguments), "--model", model, "-o", output])
-        printed = capsys.readouterr()
-        assert (found, printed.out) == (status, ""), printed.err
-        return printed.err
-
-    return run
-
-
-@pytest.fixture
-def no_loading(monkeypatch):
-    monkeypatch.setattr(batch.Request, "engine", lambda _: pytest.fail("a model was loaded"))
-
-
-def song(path, seed=0, samples=3000, gain=1):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    audio = gain * noise(2, samples, seed=seed)
-    soundfile.write(os.fsencode(path), audio.T, 8000, "FLOAT", format="WAV")
-    return audio
-
-
-def heard(path):
-    return soundfile.read(os.fsencode(path), dtype="float32", always_2d=True)[0].T
-
-
-def tracks(folder="out"):
-    return sorted(str(path.parent.relative_to(folder)) for path in Path(folder).rglob("vocals.*"))
+pytestmark = pytest.mark.usefixtures("workplace")
 
 
 def test_stems_are_float_wavs_that_sum_to_the_input(separate):
@@ -156,7 +116,7 @@ def test_a_second_run_does_not_take_its_own_stems_for_input(separate, output):
 
 def bad_files():
     song("cut.wav")
-    os.truncate("cut.wav", 9000)
+    os.truncate("cut.wav", 30)
     Path("empty.mp3").touch()
     soundfile.write("nan.wav", np.append(noise(200_000), np.nan), 8000, "FLOAT")
     Path("nothing").mkdir()
@@ -173,7 +133,7 @@ def test_bad_files_are_named_and_the_batch_goes_on(separate):
 
 def test_mistakes_are_found_before_a_model_is_fetched(separate, no_loading):
     song("a.wav")
-    soundfile.write("fast.wav", noise(100), 96000)
+    soundfile.write("wide.wav", noise(100, 9), 8000)
     Path("file").touch()
 
     def refused(*arguments, **keywords):
@@ -181,7 +141,13 @@ def test_mistakes_are_found_before_a_model_is_fetched(separate, no_loading):
 
     assert "5 failed" in refused(*bad_files())
     assert "Cannot write to file/out" in refused("a.wav", output="file/out")
-    assert "fast.wav: mp3 cannot hold a rate" in refused("fast.wav", "--format", "mp3")
+    assert "wide.wav: flac cannot hold 9 channels" in refused("wide.wav", "--format", "flac")
+    assert "wav is lossless" in refused("a.wav", "--bitrate", 128)
+    assert "no bit rate of 100 kbit/s" in refused("a.wav", "--bitrate", 100, "--format", "mp3")
+    assert "ends before 1 s" in refused("a.wav", "--start", 1)
+    assert "no audio stream number 1" in refused("a.wav", "--audio-stream", 1)
+    assert "Did you mean 'track'" in refused("a.wav", "--name", "{trak}/{stem}")
+    assert "Add {stem}" in refused("a.wav", "--name", "{track}")
     assert "no bit depth of 32" in refused("a.wav", "--format", "flac", "--bit-depth", 32)
     assert "overlap must be shorter" in refused("a.wav", "--chunk", 1, "--overlap", 2)
     assert "one --model-config for each" in refused("a.wav", "--model=x", "--model-config=y")
@@ -202,9 +168,8 @@ def test_a_finished_track_is_skipped_without_loading_the_model(separate, request
     ("change", "arguments"),
     [
         (lambda: song("a.wav", seed=1), []),
-        (lambda: save_model(Path("toy.safetensors"), toy(0.5)), []),
         (lambda: os.remove("out/a/vocals.wav"), []),
-        (lambda: os.truncate("out/a/vocals.wav", 100), []),
+        (lambda: os.truncate("out/a/vocals.wav", 100), ["--overwrite"]),
         (None, ["--overwrite"]),
         (None, ["--tta"]),
         (None, ["--bit-depth", "24"]),
