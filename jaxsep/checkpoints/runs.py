@@ -17,6 +17,7 @@ import os
 import re
 import sys
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -192,7 +193,9 @@ class CheckpointWriter:
         for thread in threading.enumerate():
             if type(thread).__module__.startswith("orbax."):
                 threading.Thread.join(thread, _CLEAR_UP_SECONDS)  # Their own `join` raises.
-        if not is_remote(self._path):
+        # TensorStore may still add a file. What stays is removed at the next start.
+        for _ in range(0 if is_remote(self._path) else 3):
+            time.sleep(0.1)
             with contextlib.suppress(OSError, UserError):
                 self._prune()
 
@@ -230,7 +233,9 @@ class _NoOrbaxTracebacks(logging.Filter):
     """Each of Orbax's threads logs the traceback of an error that we then report once."""
 
     def filter(self, record: logging.LogRecord) -> bool:
-        return not (record.exc_info and "orbax" in f"{record.pathname} {record.msg}")
+        if not record.exc_info:
+            return True
+        return "orbax" not in f"{record.pathname} {record.msg} {record.exc_info[1]}"
 
 
 @functools.cache

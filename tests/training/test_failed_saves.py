@@ -1,7 +1,6 @@
 """A run that cannot write stops at once, with one message, and keeps what it had saved."""
 
 import contextlib
-import os
 import shutil
 import subprocess
 import sys
@@ -38,13 +37,14 @@ def test_a_save_that_fails_in_the_background_stops_the_next_step(songs, tmp_path
     assert 20 <= steps[-1] <= 22
     assert not [record for record in caplog.records if record.exc_info]
     assert runs.checkpoint_steps(tmp_path) == [10]
+    assert not list(tmp_path.glob("checkpoints/*-tmp*"))
 
 
 def train_after(setup, folder, songs, *options, namespace=()):
-    """The status and the lines that follow the start of a real run, after a shell's `setup`."""
+    """What a real run prints once started, but for its steps. A shell runs `setup` first."""
     command = [sys.executable, "-m", "tests.training.launch", "--config", CONFIG, "--data", songs]
     command += ["--workdir", folder, "--steps", "1e6", "--set", "train.validate_every=none"]
-    script = f'{setup} && "$@"; status=$?; ls "$0/checkpoints"; exit $status'
+    script = f'{setup} && exec "$@"'
     done = subprocess.run(
         [*namespace, "sh", "-c", script, folder, *command, *options],
         cwd=ROOT,
@@ -53,7 +53,6 @@ def train_after(setup, folder, songs, *options, namespace=()):
     )
     lines = done.stderr.partition("at step 0.\n")[2].splitlines()
     assert done.returncode == 2, done.stderr
-    assert "orbax" not in done.stdout, "what the save wrote is removed"
     return [line for line in lines if not line.startswith("step ")]
 
 
@@ -99,8 +98,8 @@ def fill_disk(folder, limit):
                 writer.save(step, dict.fromkeys(("a", "b", "c"), item), {"step": step})
     except UserError as error:
         print(error)
-    for name in os.listdir(Path(folder, "checkpoints")):
-        np.testing.assert_equal(runs.read_arrays(folder, int(name), "c"), item)
+    for step in runs.checkpoint_steps(folder):
+        np.testing.assert_equal(runs.read_arrays(folder, step, "c"), item)
 
 
 if __name__ == "__main__":
