@@ -1,5 +1,6 @@
 """Changing the sample rate, of a whole signal or of one that arrives in blocks."""
 
+import functools
 import math
 
 import numpy as np
@@ -23,6 +24,22 @@ class Resampler:
         interleaved = np.ascontiguousarray(block.reshape(math.prod(shape), samples).T)
         result = self._stream.resample_chunk(interleaved, last=last)
         return result.T.reshape(*shape, len(result))
+
+
+@functools.cache
+def longest_wait(source_rate: int, target_rate: int) -> float:
+    """The most seconds by which a `Resampler`'s output trails its input.
+
+    soxr works in blocks of sizes that it does not state, so this times it on silence. A tenth is
+    added for the rare moments at which all its stages wait at once.
+    """
+    if source_rate == target_rate:
+        return 0
+    resampler = Resampler(source_rate, target_rate, ())
+    block = np.zeros(8 * max(source_rate // target_rate, 1), np.float32)
+    given = np.cumsum([0] + [len(resampler.push(block)) for _ in range(4000)])
+    taken = np.arange(1, len(given) + 1) * len(block)
+    return 1.1 * float(np.max(taken / source_rate - given / target_rate))
 
 
 def resample(audio: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:

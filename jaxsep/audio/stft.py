@@ -11,11 +11,13 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxsep.errors import UserError
 from jaxsep.runtime.platform import TPU_LANES, current_platform
 
+LEAST_WEIGHT = 1e-11
+"""The inverse divides by no less than this."""
 _TABLE_ROWS = 64
 
 
@@ -37,10 +39,14 @@ class Stft:
     def __call__(
         self, audio: Float[Array, "*batch samples"]
     ) -> Complex[Array, "*batch frames bins"]:
-        frames, spans = self.frames(audio.shape[-1]), self._spans
-        audio = _pad_last(
-            audio.astype(jnp.float32), self.n_fft // 2, self.n_fft // 2, self.pad_mode
-        )
+        half = self.n_fft // 2
+        return self.of_padded(_pad_last(audio.astype(jnp.float32), half, half, self.pad_mode))
+
+    def of_padded(
+        self, audio: Float[Array, "*batch samples"]
+    ) -> Complex[Array, "*batch frames bins"]:
+        """The frames that lie wholly within `audio`, the first at its start."""
+        frames, spans = (audio.shape[-1] - self.n_fft) // self.hop + 1, self._spans
         hops = _to_hops(audio, frames + spans - 1, self.hop)
         framed = jnp.concatenate([hops[..., i : i + frames, :] for i in range(spans)], axis=-1)
         framed = framed[..., : self.n_fft] * (self._window * self._scale)
@@ -54,6 +60,24 @@ class Stft:
     def inverse(
         self, spectrum: Complex[Array, "*batch frames bins"], samples: int
     ) -> Float[Array, "*batch samples"]:
+        weight = self._overlap_add(
+            jnp.broadcast_to(self._window**2, (spectrum.shape[-2], self.n_fft))
+        )
+        audio = _from_hops(self._summed(spectrum) / jnp.maximum(weight, LEAST_WEIGHT))
+        return _fit(audio[..., self.n_fft // 2 :], samples)
+
+    def inverse_parts(
+        self, spectrum: Complex[Array, "*batch frames bins"], present: Bool[Array, " frames"]
+    ) -> tuple[Float[Array, "*batch samples"], Float[Array, " samples"]]:
+        """What the frames that are `present` add to the padded signal, and to its divisor."""
+        samples = (len(present) - 1) * self.hop + self.n_fft
+        audio = self._summed(jnp.where(present[:, None], spectrum, 0))
+        weight = self._overlap_add(jnp.where(present[:, None], self._window**2, 0))
+        return _fit(_from_hops(audio), samples), _fit(_from_hops(weight), samples)
+
+    def _summed(
+        self, spectrum: Complex[Array, "*batch frames bins"]
+    ) -> Float[Array, "*batch hops hop"]:
         # A real signal has no imaginary part at DC or Nyquist. Not every FFT library ignores it.
         has_imaginary = 2 * np.arange(self.bins) % self.n_fft != 0
         if current_platform() != "tpu":
@@ -62,10 +86,7 @@ class Stft:
             spectrum *= ((1 + has_imaginary) / self.n_fft).astype(np.float32)
             parts = jnp.concatenate([spectrum.real, spectrum.imag], axis=-1)
             framed = _transform(parts, self._basis.T)
-        audio = self._overlap_add(framed * (self._window / self._scale))
-        weight = self._overlap_add(jnp.broadcast_to(self._window**2, framed.shape[-2:]))
-        audio = _from_hops(audio / jnp.maximum(weight, 1e-11))
-        return _fit(audio[..., self.n_fft // 2 :], samples)
+        return self._overlap_add(framed * (self._window / self._scale))
 
     @property
     def _basis(self) -> Float[Array, "n_fft 2*bins"]:

@@ -1,9 +1,10 @@
 """The protocol that every architecture meets, so that one trainer and one separator serve all."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from flax import nnx
+from jaxtyping import Array, Bool, Complex
 from pydantic import PositiveInt
 
 from jaxsep.arrays import Key, Maps, Mask, Mixture, Scalar, Stems
@@ -76,6 +77,11 @@ class ModelConfig:
         return False
 
     @property
+    def look_ahead(self) -> int | None:
+        """How many later frames of `stft` a frame depends on, for a model with a `stepper`."""
+        return None
+
+    @property
     def uses_references(self) -> bool:
         """Whether the model takes example clips of its stems, which training then supplies."""
         return False
@@ -118,6 +124,29 @@ class Estimate(NamedTuple):
     """The mask on the mixture's STFT, where the model has one. Distillation compares these."""
     extras: Any = None
     """Whatever else `Model.own_losses` needs."""
+
+
+class Stepper(Protocol):
+    """Separates a live signal a few frames at a time, and keeps what it needs of the past."""
+
+    @property
+    def warm_up(self) -> int:
+        """How many steps with no frame present must come before the signal."""
+
+    def start(self) -> Any:
+        """The first state: a tree of NumPy arrays, whose shapes never change."""
+
+    def __call__(
+        self,
+        model: Any,
+        state: Any,
+        spectrum: Complex[Array, "channels frames bins"],
+        present: Bool[Array, " frames"],
+    ) -> tuple[Any, Complex[Array, "stems channels frames bins"]]:
+        """The next state, and the stems of the frames that lie the look-ahead before these.
+
+        A frame is not `present` if it lies before the signal's start or after its end.
+        """
 
 
 class Model(nnx.Module):
@@ -168,6 +197,15 @@ class Model(nnx.Module):
             mixture: (batch, channels, samples), at the model's rate.
         """
         return {}
+
+    def stepper(self, frames: int, look_ahead: int) -> Stepper:
+        """How to stream a model whose config has a `look_ahead`. Any other streams by chunks.
+
+        Args:
+            frames: How many each step takes and gives.
+            look_ahead: The frames by which output trails input, up to `config.look_ahead`.
+        """
+        raise NotImplementedError
 
     def flop_reduction(self) -> Reduction | None:
         """What the model's attention window saves, if it can count that."""

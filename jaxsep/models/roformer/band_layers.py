@@ -6,6 +6,7 @@ band's features moves whole rows.
 
 import dataclasses
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,20 +84,27 @@ class _MaskGroup(Packable):
     def from_matrices(self, matrices: A) -> A:
         return matrices.mT.reshape(*self.group.valid.shape, 2, -1)[self.group.valid]
 
-    def infer(self, x: Embeddings) -> Padded:
+    def infer(self, x: Embeddings, unroll: bool) -> Padded:
         """The masks from packed weights or through the CPU kernels, which have no gradients."""
 
-        def band(args: tuple[Array, list[Linear], Packed | Array, Array]) -> Features:
+        def band(args: tuple[Array, list[Linear], Packed | Array, Array]) -> Array:
             x, hidden, kernel, bias = args
             for layer in hidden:
                 x = dense(x, *layer.weights(), tanh=True)
-            y = dense(x, kernel, bias.ravel()).astype(jnp.float32)
-            return _gated(y.T.reshape(*bias.shape, -1))
+            return dense(x, kernel, bias.ravel()).astype(jnp.float32)
+
+        def gated(y: Float[Array, "tokens outputs"]) -> Features:
+            return _gated(y.T.reshape(-1, 2, len(y)))
 
         kernel, bias = self.kernel.get_value(), pad_bands(self.bias[...], self.group)
         kernel = kernel if isinstance(kernel, Packed) else self.to_matrices(kernel)
         bands = x[self.group.span], list(self.hidden), kernel, bias
-        return jax.vmap(band)(bands) if _in_one_batch(x.shape[1]) else jax.lax.map(band, bands)
+        if _in_one_batch(x.shape[1]):
+            return jax.vmap(lambda args: gated(band(args)))(bands)
+        if not unroll:
+            return jax.lax.map(lambda args: gated(band(args)), bands)
+        each = (jax.tree.map(operator.itemgetter(i), bands) for i in range(len(self.group)))
+        return jax.vmap(gated)(jnp.stack([band(args) for args in each]))
 
 
 class MaskEstimator(nnx.Module):
@@ -110,11 +118,14 @@ class MaskEstimator(nnx.Module):
         """Every band's mask, one after another."""
         return pack_bands(self._padded_masks(x))
 
-    def __call__(self, x: Embeddings) -> Features:
-        """The mask on the spectrum: where bands overlap, their mean."""
-        return merge_bands(self._padded_masks(x))
+    def __call__(self, x: Embeddings, unroll: bool = False) -> Features:
+        """The mask on the spectrum: where bands overlap, their mean.
 
-    def _padded_masks(self, x: Embeddings) -> list[tuple[BandGroup, Padded]]:
+        `unroll` suits a few tokens: a loop over the bands would copy each one's weights.
+        """
+        return merge_bands(self._padded_masks(x, unroll))
+
+    def _padded_masks(self, x: Embeddings, unroll: bool = False) -> list[tuple[BandGroup, Padded]]:
         def band(args: tuple[Array, list[Linear], Array, Array]) -> Features:
             x, hidden, kernel, bias = args
             for layer in hidden:
@@ -124,12 +135,12 @@ class MaskEstimator(nnx.Module):
 
         packed = isinstance(self.groups[0].kernel.get_value(), Packed)
         if packed or (in_inference() and x.dtype == jnp.float32):
-            return [(layer.group, layer.infer(x)) for layer in self.groups]
+            return [(layer.group, layer.infer(x, unroll)) for layer in self.groups]
         tokens, masks = x.shape[1], []
         for group, (hidden, kernel, bias) in _batches(self.groups, tokens):
             kernel, bias = pad_bands(kernel.astype(x.dtype), group), pad_bands(bias, group)
             bands = x[group.span], hidden, kernel, bias
-            if _in_one_batch(tokens):
+            if unroll or _in_one_batch(tokens):
                 padded = jax.vmap(band)(bands)
             else:  # One band at a time stays in a CPU's cache, and bounds a long input's memory.
                 padded = jax.lax.map(jax.checkpoint(band) if self.remat else band, bands)

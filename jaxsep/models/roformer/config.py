@@ -110,6 +110,12 @@ class RoFormerConfig(ModelConfig):
         return self.window is not None
 
     @property
+    def look_ahead(self) -> int | None:
+        if self.window is None or self.linear_depth:
+            return None
+        return self.depth * self.time_depth * (self.window // 2)
+
+    @property
     def default_overlap(self) -> int:
         """Half a chunk, or under a window the reach of the layers to one side, if that is less."""
         if self.window is None:

@@ -9,14 +9,15 @@ from einops import rearrange
 from flax import nnx
 from jaxtyping import Array, Complex, Float
 
-from jaxsep.arrays import Key, Maps, Mixture, Stems
-from jaxsep.models.base import Estimate, Model, Reduction
+from jaxsep.arrays import Key, Maps, Mask, Mixture, Stems
+from jaxsep.models.base import Estimate, Model, Reduction, Stepper
 from jaxsep.models.layers import RMSNorm, split_key, uniform
 from jaxsep.models.roformer.band_layers import BandSplit, MaskEstimator
 from jaxsep.models.roformer.band_rows import deinterleave, interleave
 from jaxsep.models.roformer.bands import bands_of
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.models.roformer.flops import reduction
+from jaxsep.models.roformer.streaming import RoFormerStepper
 from jaxsep.models.roformer.transformer import Attention, LinearAttention, Transformer
 
 Spectrum = Complex[Array, "batch channels frames bins"]
@@ -98,10 +99,14 @@ class RoFormer(Model):
         spectrum = stft(mixture)
         x, _ = self.trunk(self.embed(spectrum), key)
         mask = self.mask(x)
+        return Estimate(stft.inverse(self.masked(spectrum, mask), mixture.shape[-1]), mask)
+
+    def masked(self, spectrum: Spectrum, mask: Mask) -> Mask:
+        """Each stem's spectrum."""
         masked = spectrum[:, None] * mask
         if self.config.zero_dc:
-            masked = jnp.where(jnp.arange(stft.bins) == 0, 0, masked)
-        return Estimate(stft.inverse(masked, mixture.shape[-1]), mask)
+            masked = jnp.where(jnp.arange(spectrum.shape[-1]) == 0, 0, masked)
+        return masked
 
     def embed(self, spectrum: Spectrum) -> Grid:
         parts = jnp.stack([spectrum.real, spectrum.imag])
@@ -117,16 +122,19 @@ class RoFormer(Model):
         x = x[:, :, self.config.sinks :]
         return x if self.final_norm is None else self.final_norm(x), maps
 
-    def mask(self, x: Grid) -> Complex[Array, "batch stems channels frames bins"]:
+    def mask(self, x: Grid, unroll: bool = False) -> Mask:
         tokens = rearrange(x, "f b t d -> f (b t) d")
         real, imaginary = rearrange(
-            [deinterleave(head(tokens), 2 * self.config.channels) for head in self.heads],
+            [deinterleave(head(tokens, unroll), 2 * self.config.channels) for head in self.heads],
             "stem (c part) bin (b t) -> part b stem c t bin",
             part=2,
             c=self.config.channels,
             b=x.shape[1],
         )
         return jax.lax.complex(real, imaginary)
+
+    def stepper(self, frames: int, look_ahead: int) -> Stepper:
+        return RoFormerStepper(self.config, frames, look_ahead)
 
     def flop_reduction(self) -> Reduction:
         return reduction(self.config)

@@ -84,15 +84,10 @@ class Attention(nnx.Module):
         return narrow and current_platform() != "cpu"
 
     def _project(self, x: Sequences) -> tuple[Heads, Heads, Heads]:
-        q, k, v = _split_heads(self.qkv(x), self.config.heads)
+        q, k, v = split_heads(self.qkv(x), self.config.heads)
         angles = self.angles(x.shape[1])[:, None]
-        cos, sin = jnp.cos(angles), jnp.sin(angles)
-
-        def rotate(heads: Heads) -> Heads:
-            a, b = jnp.split(heads, 2, axis=-1)
-            return jnp.concatenate([a * cos - b * sin, b * cos + a * sin], -1).astype(heads.dtype)
-
-        return rotate(q), rotate(k), v
+        turn = jnp.cos(angles), jnp.sin(angles)
+        return rotate(q, *turn), rotate(k, *turn), v
 
 
 class LinearAttention(nnx.Module):
@@ -109,7 +104,7 @@ class LinearAttention(nnx.Module):
         self.log_temperature = nnx.Param(jnp.ones((*stack, config.heads, 1, 1)))
 
     def __call__(self, x: Sequences, key: Key) -> Sequences:
-        q, k, v = _split_heads(self.qkv(self.norm(x)), self.config.heads)
+        q, k, v = split_heads(self.qkv(self.norm(x)), self.config.heads)
         q, k = unit_length(q, axis=1), unit_length(k, axis=1)
         scores = jnp.einsum("snhi,snhj->shij", q, k, precision="highest")
         weights = jax.nn.softmax(scores * self.SCALE * jnp.exp(self.log_temperature[...]))
@@ -163,7 +158,7 @@ class Transformer(nnx.Module):
         def run(x: Sequences, key: Key = None) -> tuple[Sequences, list[Array]]:
             maps, keys = [], iter(split_key(key, 2 * self.depth))
             for index in range(self.depth):
-                attention, feed_forward = _take((self.attention, self.feed_forward), index)
+                attention, feed_forward = take((self.attention, self.feed_forward), index)
                 if observe:
                     maps.append(attention.weights(x))
                 x = checkpoint_name(x + attention(x, next(keys)), "residual")
@@ -195,7 +190,7 @@ class Transformer(nnx.Module):
     def _by_kernels(self, x: Float[Array, "*grid dim"], axis: int) -> Float[Array, "*grid dim"]:
         """Each layer as one call of the CPU kernels."""
         for index in range(self.depth):
-            attention, feed = _take((self.attention, self.feed_forward), index)
+            attention, feed = take((self.attention, self.feed_forward), index)
             norms = [attention.norm, feed.norm, self.norm if index == self.depth - 1 else None]
             layers = attention.qkv, attention.gates, attention.out, feed.up, feed.down
             x = ops.layer(
@@ -210,11 +205,19 @@ class Transformer(nnx.Module):
         return x
 
 
-def _take(stacked: tuple[nnx.Module, ...], index: int) -> tuple:
+def rotate(heads: Array, cos: Array, sin: Array) -> Array:
+    """The rotary embedding, given the cosines and sines of its angles."""
+    a, b = jnp.split(heads, 2, axis=-1)
+    return jnp.concatenate([a * cos - b * sin, b * cos + a * sin], -1).astype(heads.dtype)
+
+
+def take(stacked: tuple[nnx.Module, ...], index: int) -> tuple:
+    """One layer of each of these stacks."""
     return jax.tree.map(lambda weights: weights[index], stacked)
 
 
-def _split_heads(qkv: Array, heads: int) -> list[Heads]:
+def split_heads(qkv: Array, heads: int) -> list[Heads]:
+    """The queries, keys and values."""
     return [part.reshape(*qkv.shape[:2], heads, -1) for part in jnp.split(qkv, 3, axis=-1)]
 
 
