@@ -250,6 +250,13 @@ def test_what_follows_the_samples_is_not_always_more_of_them(media, heard, tail)
     assert np.array_equal(audio, expected) and not said
 
 
+def test_aiff_written_to_a_pipe_is_read_to_its_end(media, heard):
+    data, expected = media["AIFF"]
+    at = data.index(b"SSND") + 4
+    audio, said = heard(data[:4] + bytes(4) + data[8:at] + bytes(4) + data[at + 4 :])
+    assert np.array_equal(audio, expected) and not said
+
+
 def test_a_cut_is_noticed_behind_tags_that_fill_libsndfiles_log(tmp_path, heard):
     tags = {"comment": 1500 * "x", "title": 800 * "y"}
     data = encode(tmp_path / "b", [SONG], RATE, "wav", "pcm_s16le", tags=tags).read_bytes()

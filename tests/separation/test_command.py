@@ -242,7 +242,8 @@ def test_whole_runs_wsa_in_one_pass_and_refuses_other_models(separate, passes):
     soundfile.write("a.wav", noise(9000), 8000)
     assert "cannot take a whole song" in separate("a.wav", "--whole", status=2)
     save_model(Path("wsa.safetensors"), tiny_wsa())
-    assert "attention back end xla" in separate("a.wav", "--whole", model="wsa.safetensors")
+    back_end = tiny_wsa().config.backend_in_use
+    assert f"attention back end {back_end}" in separate("a.wav", "--whole", model="wsa.safetensors")
     assert [each.shape for each in passes] == [(1, 1, 9000)]
 
 

@@ -46,7 +46,7 @@ def bitstream_in(samples: bytes) -> str | None:
     """The name of the surround format in these 16-bit samples, which would play as loud noise."""
     words = np.frombuffer(samples, "<u4", len(samples) // 4)
     for word, name in zip(_SYNC_WORDS, _BITSTREAMS.values(), strict=True):
-        found = np.flatnonzero(words == word)
+        (found,) = (words == word).nonzero()
         # Frames come at a steady pace. A clipped tone repeats too, but in a much shorter time.
         if len(found) > 2 and len(steps := set(np.diff(found))) == 1 and min(steps) >= 128:
             return name

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import os
 from collections.abc import Generator, Iterator
 from typing import Any, BinaryIO
 
@@ -33,6 +34,8 @@ from jaxsep.audio.decoders.track import (
 _LENIENT_TAGS: dict[str, Any] = (
     {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
 )
+_IN_ONE_PIECE: set[tuple[int, ...]] = set()
+"""Files with no join or hole. Training reads many stretches of each, and need not look again."""
 
 
 def open_container(
@@ -71,6 +74,7 @@ class FfmpegSource:
     def __init__(
         self, file: BinaryIO | Spliced, stream: int | None, stack: contextlib.ExitStack
     ) -> None:
+        self._identity = None if isinstance(file, Spliced) else _identity(file)
         view = after_id3(whole(file))
         samples, size = headers.check_samples(view), headers.stated_size(view)
         if samples:
@@ -126,7 +130,12 @@ class FfmpegSource:
                 end = math.inf
 
     def _placed(self, line: Timeline, start: int) -> Generator[np.ndarray, None, None]:
-        split = parts.split(self._file, self._whole.kind, self._whole.codec, self._number)
+        if start and self._identity in _IN_ONE_PIECE:
+            split = [Part(self._file)]
+        else:
+            split = parts.split(self._file, self._whole.kind, self._whole.codec, self._number)
+        if self._identity and split == [Part(self._file)]:
+            _IN_ONE_PIECE.add(self._identity)
         for part in split:
             with contextlib.ExitStack() as stack:
                 try:
@@ -188,6 +197,14 @@ class FfmpegSource:
         if track.clock().tick < lead <= LONGEST_GAP_SECONDS * track.rate:
             yield from line.silence(lead, is_fault=False)
         line.origin = time - line.position
+
+
+def _identity(file: BinaryIO) -> tuple[int, ...] | None:
+    try:
+        status = os.fstat(file.fileno())
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns
 
 
 def _describe(stream: Any) -> str:

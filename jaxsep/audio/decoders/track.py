@@ -28,6 +28,7 @@ _TOLERANCES = {
     **dict.fromkeys(("mov", "matroska", "ogg", "mpegts", "mpeg", "flv", "nut", "mxf"), 0.015),
     **dict.fromkeys(("asf", "avi", "rm", "wtv"), 0.1),
 }
+_BROADCASTS = ("mpegts", "mpeg")
 # These decoders verify their checksums only on request, and otherwise give noise.
 _CHECKSUMMED = ("flac", "wavpack", "tta", "ape", "ac3", "eac3")
 
@@ -67,7 +68,7 @@ class Track:
         tick = math.ceil(self._tick)
         tolerance = max(round(_TOLERANCES.get(self.kind, 0) * self.rate), 2 * tick)
         # A broadcast's clock jumps where programmes were joined. Players skip that.
-        seconds = 10 if self.kind in ("mpegts", "mpeg") else LONGEST_GAP_SECONDS
+        seconds = 10 if self.kind in _BROADCASTS else LONGEST_GAP_SECONDS
         # Any bytes are an Opus packet of some length, so damage can make one too long.
         overlap = self.rate // 2 if self.picture is not None or self.codec == "opus" else 0
         return Clock(tick, tolerance, seconds * self.rate, overlap)
@@ -127,9 +128,11 @@ class Track:
 
     def _decoded(self) -> Iterator[tuple[av.AudioFrame, int]]:
         """Each frame, and the length of the bad packets before it, unless they are leading junk."""
-        begun, usual_size, usual_length = self.kind in _TOLERANCES, 0, 0
+        # A broadcast, like a raw stream, can be joined in the middle of a frame.
+        is_timed, usual_size, usual_length = self.kind in _TOLERANCES, 0, 0
+        begun = is_timed and self.kind not in _BROADCASTS
         # Frames of one size have no need of time stamps: a packet takes in the rubble after it.
-        is_steady = not begun and (self.codec == "ac3" or self._stream.profile == "DTS")
+        is_steady = not is_timed and (self.codec == "ac3" or self._stream.profile == "DTS")
         is_steady |= self.kind == "eac3"
         for packet in itertools.chain(self._packets(), [None]):
             frames = self._decode(packet)

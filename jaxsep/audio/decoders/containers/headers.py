@@ -104,6 +104,10 @@ def check_samples(file: Spliced) -> Samples | None:
     form = struct.Struct("<Q") if head[12:16] == b"ds64" else layout.size
     true = form.pack(min(max(end - start, 0) + layout.counted, 256**form.size - 1))
     mended = Spliced(file, [range(field), true, range(field + len(true), end)])
+    if layout.audio == b"SSND":
+        # FFmpeg looks for AIFF's chunks only within the size of the whole.
+        total = form.pack(min(end - 8, 2**32 - 1))
+        mended = Spliced(mended, [range(4), total, range(8, mended.size)])
     # A program that writes to a pipe cannot know the size, and leaves none or a huge one.
     stated = size > (8 if layout.audio == b"SSND" else 0) and not _is_placeholder(size)
     is_read_rightly = stop > end == file.size and head[:4] in (b"RIFF", b"FORM")

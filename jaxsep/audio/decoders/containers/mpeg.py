@@ -88,7 +88,7 @@ def _mended(file: Spliced, song: _Song) -> Part:
         if count:
             silences.append((position * run.first.seconds, count * run.first.seconds))
         position, added = position + count + run.frames, added + count
-    mended = Spliced(file, pieces)
+    mended = file if pieces == [range(file.size)] else Spliced(file, pieces)
     if song.stated is None:
         last = _frame(file.at(runs[-1].stop, _HEADER_BYTES))
         cut = last is not None and runs[-1].stop + last.size > file.size
