@@ -92,25 +92,29 @@ def train(
 
 def evaluate(
     model: Spec | Model | Separator,
-    data: str | os.PathLike[str] | None = None,
+    data: Spec | Sequence[Spec] | None = None,
     *,
     config: Spec | None = None,
     split: str | None = None,
     limit: int | None = None,
     metrics: Sequence[str] | None = None,
     precision: str | None = None,
+    fold: Sequence[str] | None = None,
+    literal_other: bool | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Scores a model on a data set, as `jaxsep eval` does.
 
     Args:
         model: What `load` takes, a `Separator` or a Flax model.
-        data: What `--data` takes. None is a run's own data.
+        data: What `--data` takes: one data set or several. None is a run's own data.
         config: The YAML of a PyTorch checkpoint, if it does not lie beside it.
-        split: "train", "valid" or "test". None is the test tracks.
+        split: "train", "valid" or "test". None is the test tracks, or else the validation ones.
         limit: Scores only this many tracks, spread evenly over the split.
         metrics: Their names, as in `--metrics`. None is the data set's customary ones.
         precision: As for `load`. None is a `Separator`'s own, and otherwise float32.
+        fold: The stems to keep, as in `--fold`. All others are summed into `other`.
+        literal_other: As `--literal-other`.
         **options: How to cut the audio up, as in `Separator.separate`.
 
     Returns:
@@ -129,8 +133,11 @@ def evaluate(
     own = model.precision if isinstance(model, Separator) else "float32"
     precision = check_precision(precision or own)
     stored = [os.fspath(model)] if isinstance(model, str | os.PathLike) else []
-    root = None if data is None else os.fspath(data)
-    selection = select_tracks(stored, root=root, split=split, limit=limit)
+    roots = [data] if isinstance(data, str | os.PathLike) else data
+    root = None if roots is None else [os.fspath(each) for each in roots]
+    selection = select_tracks(
+        stored, root=root, split=split, limit=limit, fold=fold, literal_other=literal_other
+    )
     chosen = to_dict(Options(**options))
     if isinstance(model, str | os.PathLike):
         candidate = stored_candidate(

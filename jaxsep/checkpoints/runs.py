@@ -65,6 +65,8 @@ def read_run_config(path: PathLike) -> dict[str, Any]:
                 f"version {VERSION}. Upgrade jaxsep."
             )
         config = {group: dict(stored[group]) for group in ("model", "data", "train")}
+    # With a field missing, the others would count as written by hand, and outrank the teacher's.
+    config["model"].setdefault("rest", None)
     try:
         check_known(str(config["model"].get("architecture")), stored.get("plugin"))
     except UserError as error:

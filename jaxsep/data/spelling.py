@@ -72,3 +72,9 @@ def song_and_stem(name: str, stems: Collection[str] = ()) -> tuple[str, str] | N
 def only_vocals_and_other(stems: Collection[str]) -> bool:
     """Beside nothing but `vocals`, `other` is the instrumental, and not MUSDB's fourth stem."""
     return set(stems) == {"vocals", "other"}
+
+
+def other_differs(offered: Iterable[str], held: Collection[str]) -> bool:
+    """Whether the tracks' `other` is the instrumental, and a system's only a part of that."""
+    parts = (stem for stem in offered if stem not in held and lacked_by(stem) != "vocals")
+    return only_vocals_and_other(held) and any(parts)

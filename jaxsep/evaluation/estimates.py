@@ -20,6 +20,7 @@ from jaxsep.data.spelling import (
     is_mixture,
     lacked_by,
     only_vocals_and_other,
+    other_differs,
     song_and_stem,
     stem_key,
 )
@@ -96,9 +97,7 @@ def _scored_names(
             system,
             names["other"],
         )
-    elif only_vocals_and_other(held) and not all(
-        stem in held or lacked_by(stem) == "vocals" for stem in found
-    ):
+    elif other_differs(found, held):
         del names["other"]
         log.warning("%s: not scoring other, since the data's `other` is the instrumental.", system)
     return names

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsep.arrays import AudioByStem
 from jaxsep.data.dataset import Track
+from jaxsep.data.spelling import other_differs
 from jaxsep.errors import UserError
 from jaxsep.evaluation.measures.separated import Recording, Separated, stem_groups
 from jaxsep.evaluation.measures.spectra import ideal_ratio_mask
@@ -74,6 +75,8 @@ def scorable_stems(
     held = {stem for track in tracks for stem in track.stems}
     offered = sorted(map(canonical, offered), key=lambda stem: stem != "vocals")
     scorable = {stem: found for stem in offered if (found := _reference_name(stem, held))}
+    if other_differs(offered, held) and not any(track.literal_other for track in tracks):
+        scorable.pop("other", None)
     stems = list(dict.fromkeys(scorable.values()))
     if not stems:
         raise UserError(

@@ -150,6 +150,8 @@ def _start(config: Config, dataset: Dataset) -> _Beginning:
     )
     config = override(config, {"train.batch_size": passes * size * devices})
     config = precision.settled(config, jax.local_devices()[0])
+    if teacher:
+        distillation.check_stems(teacher.config, config.model)
     progress = Progress(
         data_fingerprint=dataset.fingerprint(),
         teacher_checksum=distillation.checksum(teacher) if teacher else None,
@@ -170,7 +172,9 @@ def _resume(config: Config, dataset: Dataset, folder: epath.Path, step: int) -> 
     if dataset.fingerprint() != progress.data_fingerprint:
         valid = f", with --valid {config.data.valid_root}," if config.data.valid_root else ""
         raise resume.refusal(folder, f"other tracks than data.root {dataset.name}{valid} now holds")
-    teacher = load_model(train.teacher, train.teacher_config) if train.teacher else None
+    teacher = None
+    if train.teacher:
+        teacher = distillation.resumed_teacher(train.teacher, train.teacher_config, config.model)
     if teacher and distillation.checksum(teacher) != progress.teacher_checksum:
         raise resume.refusal(folder, f"other weights than train.teacher {train.teacher} now holds")
     placed = _place(teacher, config) if teacher else None

@@ -15,7 +15,6 @@ from jaxsep.models.weights import arrays_of
 from jaxsep.settings import override, to_dict
 from jaxsep.stems import index_of, meaning
 from jaxsep.training.config import Config
-from jaxsep.training.distillation import check_stems
 from jaxsep.training.state import replicate
 
 logger = logging.getLogger(__name__)
@@ -70,8 +69,6 @@ def first_weights(config: Config, source: Model | None) -> Arrays:
     if source is None:
         return _fresh(config, shapes)
 
-    if config.train.teacher and not config.train.init:
-        check_stems(source.config, model)
     origin, theirs = config.train.init or config.train.teacher, arrays_of(source)
     weights, used = {}, set()
     for name, wanted in shapes.items():

@@ -196,3 +196,11 @@ def test_a_named_rest_is_scored_against_all_the_rest(rest, held, scored, tmp_pat
     mixture = sum(stems.values())
     expected = snr(mixture - stems["dry"], 0.75 * mixture)
     assert scores[scored]["sdr"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_four_stem_models_other_is_not_scored_against_an_instrumental(tmp_path):
+    model = gain_model(tmp_path / "m.safetensors", 0.25, stems=FOUR)
+    data = write_case(tmp_path, {"a": 3}, ("vocals", "other"))[1]
+    scored = jaxsep.evaluate(model, [data], metrics="sdr")["summary"]
+    assert set(scored) == {"vocals", "accompaniment"}
+    assert "other" in jaxsep.evaluate(model, data, metrics="sdr", literal_other=True)["summary"]

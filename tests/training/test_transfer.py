@@ -203,7 +203,7 @@ def test_a_student_of_an_instrumental_model_learns_the_instrumental(instrumental
     config, teacher = student_of(instrumental, "model.stems=Accompaniment")
     distillation.check_stems(teacher.config, config.model)
     with pytest.raises(UserError, match="no stem 'other'"):
-        transfer.first_weights(*student_of(instrumental, "model.stems=other"))
+        distillation.check_stems(teacher.config, changed(config, model__stems=["other"]).model)
 
     config = resume.with_absolute_paths(student_of(f"{instrumental}:stems=other")[0])
     assert config.model.stems == load_model(config.train.teacher).config.stems == ("other",)
@@ -235,3 +235,12 @@ def test_a_run_whose_teacher_had_no_yaml_gets_that_teacher_again(yamls, tmp_path
     assert distillation.resumed_teacher(spec, None, config.model).config == guessed.config
     with pytest.raises(UserError, match=r"hop|several"):
         distillation.resumed_teacher(spec, None, dataclasses.replace(config.model, hop=7))
+
+
+def test_a_run_from_before_the_rest_had_a_name_keeps_its_teachers_fields(instrumental, tmp_path):
+    fields = to_dict(changed(student_of(instrumental)[0], train__precision=None))
+    del fields["model"]["rest"], fields["train"]["written_fields"]
+    runs.write_run_config(tmp_path / "run", fields)
+    stored = Config(**runs.read_run_config(tmp_path / "run"))
+    command = changed(load_config("wsa"), train__teacher=instrumental, model__depth=4)
+    assert resume.continuing(stored, command, "run").model.depth == 1
