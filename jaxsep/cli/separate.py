@@ -3,11 +3,13 @@
 import argparse
 import contextlib
 import dataclasses
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 from jaxsep.audio.formats import FORMATS
+from jaxsep.cli.models import add_precision_argument, download_with_bar
 from jaxsep.errors import UserError
 from jaxsep.files import check_local
 
@@ -36,6 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         help=f"a known name, run folder or model file (default: {DEFAULT_MODEL}); "
         "repeat it to average several",
+    )
+    add(
+        "--then",
+        action="append",
+        default=[],
+        type=_link,
+        metavar="[STEM=]MODEL",
+        help="run this model next, on STEM (default: the last model's vocals, else its first stem)",
     )
     add(
         "--model-config",
@@ -73,6 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="separate finished tracks again, and replace edited stems and other models'",
     )
+    add_precision_argument(parser, "auto")
     add_chunk_arguments(parser)
 
 
@@ -118,14 +129,18 @@ def chunk_options(args: argparse.Namespace) -> dict[str, Any]:
 def run(args: argparse.Namespace) -> int:
     check_local(args.output, "--output")
     from jaxsep.cli import console
-    from jaxsep.cli.models import download_with_bar
     from jaxsep.separation.chunks import Options
     from jaxsep.separation.files.batch import separate_files
-    from jaxsep.separation.files.request import FileOptions, Request
+    from jaxsep.separation.files.request import FileOptions, Request, Then
 
     names = [field.name for field in dataclasses.fields(FileOptions)]
+    first, then = args.model or [DEFAULT_MODEL], getattr(args, "then", [])
+    models = _with_configs(first + [model for _, model in then], args.model_config)
+    later = zip(models[len(first) :], then, strict=True)
     request = Request(
-        models=_with_configs(args.model or [DEFAULT_MODEL], args.model_config),
+        models=models[: len(first)],
+        then=[Then(*model, source) for model, (source, _) in later],
+        precision=getattr(args, "precision", "auto"),
         options=Options(**chunk_options(args)),
         stems=args.stems,
         format_name=args.format,
@@ -155,6 +170,12 @@ def _input(text: str) -> Path:
     return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)
 
 
+def _link(text: str) -> tuple[str | None, str]:
+    """The stem, if one is named, and the MODEL. That may end in `:stems=A,B`."""
+    match = None if os.path.exists(text) else re.fullmatch(r"([\w -]+)=(.+)", text)
+    return (match[1], match[2]) if match else (None, text)
+
+
 def _kilobits(text: str) -> int:
     if not (match := re.fullmatch(r"(\d+)k?", text, re.IGNORECASE)):
         raise argparse.ArgumentTypeError(f"give whole kbit/s such as 192, not {text!r}")
@@ -176,5 +197,7 @@ def _with_configs(
 ) -> tuple[tuple[str, str | None], ...]:
     configs = configs or ["-"] * len(models)
     if len(configs) != len(models):
-        raise UserError("give one --model-config for each --model, in order, with - for none.")
+        raise UserError(
+            "give one --model-config for each --model and --then, in order, with - for none."
+        )
     return tuple((m, None if c == "-" else c) for m, c in zip(models, configs, strict=True))

@@ -1,6 +1,6 @@
 """A model's arrays as a flat dictionary, the form in which every checkpoint holds them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.layers import Packable
 from jaxsep.models.packed import Form, Packed
 from jaxsep.models.registry import abstract_model
+from jaxsep.settings import override
 
 
 def variables_of(model: nnx.Module | nnx.State) -> dict[str, nnx.Variable]:
@@ -47,6 +48,20 @@ def model_from_arrays(config: ModelConfig, arrays: Mapping[str, Any]) -> Model:
             array = jax.device_put(np.asarray(array, wanted.dtype))
         variable.set_value(array.astype(wanted.dtype))
     return nnx.merge(graph, state)
+
+
+def with_stems(model: Model, kept: Sequence[int]) -> Model:
+    """The model of only these of its stems, on the same arrays. It must have `stem_modules`."""
+    config, arrays = model.config, {}
+    for name, array in arrays_of(model).items():
+        module, _, rest = name.partition(".")
+        index, _, rest = rest.partition(".")
+        if module != config.stem_modules:
+            arrays[name] = array
+        elif int(index) in kept:
+            arrays[f"{module}.{kept.index(int(index))}.{rest}"] = array
+    stems = [config.stems[index] for index in kept]
+    return model_from_arrays(override(config, {"stems": stems, "rest": None}), arrays)
 
 
 def packables_of(model: nnx.Module) -> dict[str, Packable]:

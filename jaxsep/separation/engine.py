@@ -2,52 +2,19 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsep.audio.channels import ChannelGroups
 from jaxsep.audio.resample import Resampler
-from jaxsep.errors import UserError, suggestion
 from jaxsep.separation.chunks import Backlog, Options, OverlapAdd, chunking_for, pad_to
 from jaxsep.separation.offset import offset_of
+from jaxsep.separation.outputs import choose_outputs
 from jaxsep.separation.runner import Runner
-from jaxsep.stems import canonical, index_of, left_out_of, rest_name
+from jaxsep.stems import canonical, left_out_of
 
-
-class Output(NamedTuple):
-    name: str
-    sources: tuple[int, ...]
-    """The index of the estimated stem in each model."""
-    is_rest: bool
-    """Whether this is the input minus that stem."""
-
-
-def choose_outputs(models: Sequence[Sequence[str]], wanted: Sequence[str] | None) -> list[Output]:
-    """By default the stems that all `models` share, and the rest if that is only one.
-
-    The rest of any stem can be asked for. Names match in any letter case.
-    """
-    estimated_stems = []
-    for stem in models[0]:
-        sources = [index for stems in models if (index := index_of(stem, stems)) is not None]
-        if len(sources) == len(models):
-            estimated_stems.append(Output(stem, tuple(sources), False))
-    if not estimated_stems:
-        listed = "; ".join(", ".join(stems) for stems in models)
-        raise UserError(f"the models share no stem ({listed}), so they cannot be averaged.")
-    rests = [
-        Output(rest_name(estimated_stem.name), estimated_stem.sources, True)
-        for estimated_stem in estimated_stems
-    ]
-    if wanted is None:
-        return estimated_stems + rests if len(estimated_stems) == 1 else estimated_stems
-    known = {canonical(output.name): output for output in rests + estimated_stems}
-    names = [wanted] if isinstance(wanted, str) else wanted
-    for name in names or [""]:
-        if canonical(name) not in known:
-            raise UserError(f"the model has no stem {name!r}. {suggestion(name, known)}")
-    return list(dict.fromkeys(known[canonical(name)] for name in names))
+Read = Callable[[], Iterable[np.ndarray]]
+"""Gives the input from its start, in blocks of (channels, samples)."""
 
 
 class Engine:
@@ -58,8 +25,21 @@ class Engine:
     ) -> None:
         self._runners, self._options = runners, options
         self.chunkings = [chunking_for(runner.config, options) for runner in runners]
-        self._outputs = choose_outputs([runner.config.stems for runner in runners], stems)
+        configs = [runner.config for runner in runners]
+        self._outputs = choose_outputs([c.stems for c in configs], stems, [c.rest for c in configs])
         self.stems = tuple(output.name for output in self._outputs)
+        needed = zip(*(output.sources for output in self._outputs), strict=True)
+        self._heads = [each.heads_for(heads) for each, heads in zip(runners, needed, strict=True)]
+
+    @property
+    def check_seconds(self) -> float:
+        """The audio that `settle` needs in one stretch."""
+        return max(runner.check_seconds for runner in self._runners)
+
+    def settle(self, read: Read, rate: int) -> None:
+        """Lets the precision `auto` choose on this input, where it has not chosen yet."""
+        for runner, heads in zip(self._runners, self._heads, strict=True):
+            runner.only(heads).settle(read, rate)
 
     def stream(
         self,
@@ -75,7 +55,10 @@ class Engine:
         lanes: list[_Lane] = []
         mixture = Backlog()
         for block, last in _marking_last(blocks):
-            lanes = lanes or [_Lane(run, self._options, rate, block.shape) for run in self._runners]
+            lanes = lanes or [
+                _Lane(runner, heads, self._options, rate, block.shape)
+                for runner, heads in zip(self._runners, self._heads, strict=True)
+            ]
             mixture.append(block[0])
             for lane in lanes:
                 lane.push(block, last)
@@ -89,7 +72,9 @@ class Engine:
     def _combine(self, mixture: np.ndarray, estimates: list[np.ndarray]) -> np.ndarray:
         stems = []
         for output in self._outputs:
-            each = [own[index] for own, index in zip(estimates, output.sources, strict=True)]
+            places = zip(estimates, self._heads, output.sources, strict=True)
+            each = [own[heads.index(head)] for own, heads, head in places]
+            each = [mixture - x if i in output.opposite else x for i, x in enumerate(each)]
             estimated_stem = np.mean(each, axis=0)
             stems.append(mixture - estimated_stem if output.is_rest else estimated_stem)
         return np.stack(stems)
@@ -98,7 +83,17 @@ class Engine:
 class _Lane:
     """One model's way through a stream: to its rate and channels, through it, and back."""
 
-    def __init__(self, runner: Runner, options: Options, rate: int, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        heads: tuple[int, ...],
+        options: Options,
+        rate: int,
+        shape: tuple[int, ...],
+    ) -> None:
+        rest = _own_rest(runner.config.stems)
+        self._rest = heads.index(rest) if rest is not None and rest in heads else None
+        runner = runner.only(heads)
         config, (signals, channels, _) = runner.config, shape
         self._runner, self._options = runner, options
         self._groups = ChannelGroups(channels, config.channels)
@@ -130,8 +125,8 @@ class _Lane:
         estimates = self._runner(grouped.reshape(-1, *grouped.shape[2:]), self._options)
         estimates = estimates.reshape(*grouped.shape[:2], *estimates.shape[1:])
         stems = self._groups.join(estimates.swapaxes(1, 2))
-        if offset is not None and (rest := _own_rest(self._runner.config.stems)) is not None:
-            stems[:, rest] += offset[:, 0]
+        if offset is not None and self._rest is not None:
+            stems[:, self._rest] += offset[:, 0]
         return stems
 
 

@@ -52,6 +52,11 @@ def check_precision(precision: str) -> str:
     return name
 
 
+def runs_stored_int8(precision: str) -> bool:
+    """Whether weights that are stored as int8 should be loaded as they are."""
+    return check_precision(precision) in ("auto", "int8")
+
+
 def forms_of(precision: Any, device: Any) -> list[Form]:
     """The ways to compute in this type on a device, the usual one first."""
     if device.platform == "cpu" and library.available():

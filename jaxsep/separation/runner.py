@@ -18,7 +18,7 @@ from jaxsep.audio.resample import resample
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model
 from jaxsep.models.packed import Form
-from jaxsep.models.weights import packed
+from jaxsep.models.weights import packables_of, packed, with_stems
 from jaxsep.native import ops
 from jaxsep.runtime.allocator import release_freed_memory
 from jaxsep.runtime.precision import rounding_to
@@ -43,36 +43,65 @@ class Runner:
         self._apply, self._weights_place, self._rows_place = _program(self.devices)
         self._arrays, self._structure = jax.tree.flatten(model)
         self._compiled: dict[tuple[Form, tuple[int, ...]], jax.stages.Compiled] = {}
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drops all that was made from the weights."""
+        self._form: Form | None = None
         self._model: Any = None
         self._record: Path | None = None
         """Where `auto` will keep its choice, until it has made one."""
-        self._start()
+        self._parts: dict[tuple[int, ...], Runner] = {}
 
-    def _start(self) -> None:
-        """Readies the weights. Until `auto` has chosen, they run in float32."""
-        self._model, self._record = None, None
-        if self.precision == "auto":
-            self._record = precisions.record_path(self._given, self.devices[0])
-            if choice := precisions.recall(self._record, self.devices[0]):
+    @property
+    def form(self) -> Form:
+        """Asking for it readies the weights. Until `auto` has chosen, they run in float32."""
+        if self._form is not None:
+            return self._form
+        device, precision = self.devices[0], self.precision
+        if precision == "auto" and (device.platform != "cpu" or packables_of(self._given)):
+            self._record = precisions.record_path(self._given, device)
+            if choice := precisions.recall(self._record, device):
                 return self._accept(choice, "as checked before")
-        wanted = "float32" if self.precision == "auto" else self.precision
-        self._use(precisions.forms_of(wanted, self.devices[0])[0])
+        return self._use(precisions.forms_of(precision.replace("auto", "float32"), device)[0])
+
+    def heads_for(self, wanted: Iterable[int]) -> tuple[int, ...]:
+        """The stems that must be computed to have these: all, unless each has its own module."""
+        config = self.config
+        apart = config.stem_modules and not config.uses_references
+        return tuple(sorted(set(wanted)) if apart else range(len(config.stems)))
+
+    def only(self, heads: tuple[int, ...]) -> "Runner":
+        """The runner that computes just the stems that `heads_for` gave."""
+        if len(heads) == len(self.config.stems):
+            return self
+        if heads not in self._parts:
+            part = Runner(with_stems(self._given, heads), self.devices, self.precision)
+            self._parts = {heads: part}  # Each may hold packed weights, so only one is kept.
+        return self._parts[heads]
 
     @property
     def _given(self) -> Model:
         return jax.tree.unflatten(self._structure, self._arrays)
 
-    def _use(self, form: Form) -> None:
-        self.form, self._model = form, None  # The last form's weights go first.
+    def _use(self, form: Form) -> Form:
+        self._form = self._model = None  # The last form's weights go first.
         self._model = jax.device_put(packed(self._given, form), self._weights_place)
+        self._form = form
         if form.precision != "float32":
             release_freed_memory()
+        return form
 
-    def _accept(self, choice: precisions.Choice, when: str) -> None:
+    def _accept(self, choice: precisions.Choice, when: str) -> Form:
         logger.info("Chose %s, %s: %s.", choice.form.precision, when, choice.reason)
         self._record = None
-        if self._model is None or choice.form != self.form:
-            self._use(choice.form)
+        return choice.form if choice.form == self._form else self._use(choice.form)
+
+    @property
+    def check_seconds(self) -> float:
+        """An accelerator shows its speed only on a whole chunk."""
+        chunk = self.config.chunk_size / self.config.sample_rate
+        return max(precisions.SHORTEST_SECONDS, 0 if self.devices[0].platform == "cpu" else chunk)
 
     def settle(self, read: Callable[[], Iterable[np.ndarray]], rate: int) -> None:
         """Lets `auto` choose on this audio, unless it has chosen.
@@ -80,15 +109,14 @@ class Runner:
         `read` gives the audio in blocks of (channels, samples). Audio that shows too little of the
         model runs in float32, and leaves the choice to the next.
         """
+        exact = self.form
         if self._record is None:
             return
         config, device, width = self.config, self.devices[0], self._width(Options())
-        least = precisions.SHORTEST_SECONDS * config.sample_rate
-        # An accelerator shows its speed only on a whole pass.
-        length = least if device.platform == "cpu" else max(config.chunk_size, least)
+        length = round(self.check_seconds * config.sample_rate)
         samples = min(length, config.chunk_size)
         stretches = []
-        for loud in precisions.loudest(read(), math.ceil(length * rate / config.sample_rate)):
+        for loud in precisions.loudest(read(), math.ceil(self.check_seconds * rate)):
             audio = resample(match_channels(loud, config.channels), rate, config.sample_rate)
             rows = pad_to(audio, length)[:, : length - length % samples]
             stretches.append(np.stack(np.split(rows, length // samples, axis=1))[:, None])
@@ -100,11 +128,10 @@ class Runner:
                 [self.one_pass(rows[at : at + width], width) for at in range(0, len(rows), width)]
             )
 
-        exact = self.form
         try:
             choice = precisions.choose(prepare, stretches, device)
         except BaseException:
-            self._use(exact)
+            self._use(exact)  # An unchecked form must not stay.
             raise
         if choice is None:
             logger.info("Using float32: this audio is too short or quiet to check a narrower type.")
@@ -123,7 +150,7 @@ class Runner:
             if any((new.shape, new.dtype) != (old.shape, old.dtype) for new, old in pairs):
                 return False
             self._arrays = arrays
-            self._start()
+            self._forget()
         return True
 
     def chunks_at_once(self, rows_per_chunk: int, options: Options) -> int:
@@ -151,20 +178,21 @@ class Runner:
         """Runs up to `width` rows, repeated to fill it so that the compiled program is reused."""
         filled = jax.device_put(rows[np.arange(width) % len(rows)], self._rows_place)
         with self._explaining(filled.shape), jax.default_device(self.devices[0]):
-            return np.asarray(self._compile(filled.shape)(self._model, filled))[: len(rows)]
+            return np.asarray(self._compile(filled.shape)(self.model, filled))[: len(rows)]
 
     def _compile(self, shape: tuple[int, ...]) -> jax.stages.Compiled:
         key = self.form, shape
         if key not in self._compiled:
             rows = jax.ShapeDtypeStruct(shape, np.float32, sharding=self._rows_place)
             with self._explaining(shape), self.tracing():
-                self._compiled[key] = self._apply.lower(self._model, rows).compile()
+                self._compiled[key] = self._apply.lower(self.model, rows).compile()
             release_freed_memory()  # The compiler leaves up to 0.2 GB behind.
         return self._compiled[key]
 
     @property
     def model(self) -> Model:
         """The model in its present form, on the devices. Trace it under `tracing`."""
+        _ = self.form
         return self._model
 
     @contextlib.contextmanager

@@ -5,7 +5,7 @@ import os
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,10 +16,16 @@ from jaxsep.audio.decoders.source import BLOCK_FRAMES
 from jaxsep.errors import UserError
 from jaxsep.files import check_local
 from jaxsep.models.base import Model
+from jaxsep.models.weights import unpacked
 from jaxsep.runtime.forks import check_not_forked
 from jaxsep.separation.chunks import Options
 from jaxsep.separation.engine import Engine
+from jaxsep.separation.precision import check_precision, runs_stored_int8
 from jaxsep.separation.runner import Runner
+from jaxsep.stems import ByStem
+
+if TYPE_CHECKING:
+    from jaxsep.separation.stream import Stream
 
 
 class _Loaded(NamedTuple):
@@ -40,6 +46,7 @@ class Separator:
     Args:
         model: A Flax model of any architecture. `jaxsep.load` makes one from a name or a file.
         devices: The JAX devices to share the chunks among. None is all those of this host.
+        precision: As for `jaxsep.load`.
 
     Example:
         ```python
@@ -48,24 +55,25 @@ class Separator:
         ```
     """
 
-    def __init__(self, model: Model, devices: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, model: Model, devices: Sequence[Any] | None = None, precision: str = "float32"
+    ) -> None:
         check_not_forked()
+        self._precision = check_precision(precision)
         self._model, self._devices, self._on_host = model, devices, False
-        self._kept: Runner | None = Runner(model, devices)
+        self._kept: Runner | None = Runner(model, devices, precision)
         self._loaded: _Loaded | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Unpickling touches no device, so that a forked worker's task can raise a `UserError`."""
-        model = self._model if self._on_host else jax.device_get(self.model)
+        model = self._model if self._on_host else jax.device_get(self._placed)
         unset = dict.fromkeys(("_devices", "_kept", "_loaded"))
         return vars(self) | unset | {"_model": model, "_on_host": True}
 
     @property
     def model(self) -> Model:
-        """The Flax model, which may be trained or replaced."""
-        check_not_forked()
-        if self._on_host:
-            self.model = jax.device_put(self._model)
+        """The Flax model, in float32, which may be trained or replaced."""
+        self._model = unpacked(self._placed)
         return self._model
 
     @model.setter
@@ -73,10 +81,23 @@ class Separator:
         self._model, self._on_host = model, False
 
     @property
+    def _placed(self) -> Model:
+        """The model on a device. Weights that were stored as int8 may still be so."""
+        check_not_forked()
+        if self._on_host:
+            self.model = jax.device_put(self._model)
+        return self._model
+
+    @property
+    def precision(self) -> str:
+        """As it was asked for, which may be "auto"."""
+        return self._precision
+
+    @property
     def _runner(self) -> Runner:
-        model = self.model
+        model = self._placed
         if self._kept is None or not self._kept.follow(model):
-            self._kept = Runner(model, self._devices)
+            self._kept = Runner(model, self._devices, self._precision)
         return self._kept
 
     @property
@@ -116,20 +137,42 @@ class Separator:
                 are the flags of `jaxsep separate`.
 
         Returns:
-            Float32 audio by the name of its stem.
+            Float32 audio by the name of its stem. A stem's other names work as keys too.
         """
         engine = Engine([self._runner], Options(**options), stems)
         mixture, rate = checked_audio(audio, "audio"), checked_rate(sample_rate)
         signals = [mixture, *self._fitted(references, mixture.shape)]
-        blocks = (
-            np.stack([signal[:, start : start + BLOCK_FRAMES] for signal in signals])
-            for start in range(0, mixture.shape[1], BLOCK_FRAMES)
-        )
+        spans = [slice(at, at + BLOCK_FRAMES) for at in range(0, mixture.shape[1], BLOCK_FRAMES)]
+        engine.settle(lambda: (mixture[:, span] for span in spans), rate)
+        blocks = (np.stack([signal[:, span] for signal in signals]) for span in spans)
         result, done = np.empty((len(engine.stems), *mixture.shape), np.float32), 0
         for block in engine.stream(blocks, rate, progress):
             result[..., done : done + block.shape[-1]] = block
             done += block.shape[-1]
-        return dict(zip(engine.stems, result.reshape(-1, *np.shape(audio)), strict=True))
+        return self._by_stem(zip(engine.stems, result.reshape(-1, *np.shape(audio)), strict=True))
+
+    def stream(
+        self,
+        sample_rate: int,
+        channels: int,
+        latency: float | None = None,
+        *,
+        stems: Sequence[str] | None = None,
+    ) -> "Stream":
+        """Starts separating live audio: `push` it block by block, and `flush` at its end.
+
+        Args:
+            sample_rate: Of the blocks, in Hz.
+            channels: In each block.
+            latency: The most seconds by which output may trail input. None is the model's own.
+            stems: As for `separate`.
+        """
+        from jaxsep.separation.stream import Stream
+
+        return Stream(self._runner, sample_rate, channels, latency, stems)
+
+    def _by_stem(self, items: Any) -> dict[str, Any]:
+        return ByStem(items, self.stems, self._model.config.rest)
 
     def separate_file(
         self,
@@ -201,13 +244,16 @@ class Separator:
         check_writable(root)
         job = Job(given, request, Folders(root, [Path(path)], overwrite))
         if place := job.finished():
-            return {stem: place.path(stem) for stem in engine.stems}
+            paths = {stem: place.path(stem) for stem in engine.stems}
+            # Version 0.1.0 had other names for some stems.
+            if all(path.exists() for path in paths.values()):
+                return self._by_stem(paths)
         job.check()
-        return job.run(engine, progress)
+        return self._by_stem(job.run(engine, progress))
 
     def _origin(self) -> tuple[str, str]:
         """The model's name, and a text that changes when its config or its weights do."""
-        config, arrays = self.model.config, jax.tree.leaves(self.model)
+        config, arrays = self._placed.config, jax.tree.leaves(self._placed)
         loaded = getattr(self, "_loaded", None)
         if loaded and loaded.config == config:
             pairs = zip(loaded.arrays, arrays, strict=False)
@@ -231,6 +277,7 @@ class Separator:
                 "samples). Use separate() for other channel counts."
             )
         runner = self._runner
+        runner.settle(lambda: [mixture], self.sample_rate)
         return runner.one_pass(mixture[None, None], len(runner.devices))[0].copy()
 
     def _fitted(
@@ -239,7 +286,7 @@ class Separator:
         """A clip of each stem, repeated or cut to `shape`."""
         if references is None:
             return []
-        if not self.model.config.uses_references:
+        if not self._model.config.uses_references:
             raise UserError("this model takes no references. Leave them out.")
         if missing := [stem for stem in self.stems if stem not in references]:
             raise UserError(f"references has no clip of {missing[0]!r}. Give one for each stem.")
@@ -248,24 +295,34 @@ class Separator:
         return [match_channels(clip, shape[0]).take(samples, 1, mode="wrap") for clip in clips]
 
 
-def load(model: str | os.PathLike[str], config: str | os.PathLike[str] | None = None) -> Separator:
+def load(
+    model: str | os.PathLike[str],
+    config: str | os.PathLike[str] | None = None,
+    precision: str = "float32",
+) -> Separator:
     """Loads a model, ready to separate.
 
     Args:
-        model: A name from `jaxsep models`, a run folder, an exported model or a PyTorch checkpoint.
-            A published model is downloaded on first use.
+        model: A name from `jaxsep models`, a run folder, an exported model, a PyTorch checkpoint
+            or `hf://OWNER/REPO/FILE`. A published model is downloaded on first use. `:stems=A,B`
+            at its end names its stems.
         config: The YAML of a PyTorch checkpoint, if it does not lie beside it.
+        precision: Of its matrix products: "float32", "bfloat16", "int8", or "auto" for the fastest
+            that agrees with float32 on the first audio that it gets.
     """
     from jaxsep.checkpoints.load import load_model, model_identity
     from jaxsep.separation.files.request import model_label
 
-    separator = Separator(made := load_model(model, config))
+    made = load_model(model, config, keep_int8=runs_stored_int8(precision))
+    separator = Separator(made, precision=precision)
     arrays = [weakref.ref(array) for array in jax.tree.leaves(made)]
     label, identity = model_label(os.fspath(model)), model_identity(model, config)
     separator._loaded = _Loaded(label, identity, made.config, arrays)
     return separator
 
 
-def separate_on(model: Model, device: Any) -> Callable[..., dict[str, np.ndarray]]:
+def separate_on(
+    model: Model, device: Any, precision: str = "float32"
+) -> Callable[..., dict[str, np.ndarray]]:
     """`Separator.separate` on just this device."""
-    return Separator(model, [device]).separate
+    return Separator(model, [device], precision).separate

@@ -4,6 +4,7 @@ A published one is downloaded. A bundled one ships inside the package, and so wo
 """
 
 import dataclasses
+import difflib
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -128,7 +129,8 @@ def models_with(stem: str) -> list[Published]:
 def missing_stem(name: str, stems: Sequence[str], rest: str | None = None) -> UserError:
     """The error for asking a model of these `stems` for one that it lacks. It offers another."""
     own = [output.name for output in outputs_of(stems, rest)]
-    if not (others := models_with(name)):
+    mistyped = difflib.get_close_matches(canonical(name), map(canonical, own), cutoff=0.85)
+    if mistyped or not (others := models_with(name)):
         return UserError(f"the model has no stem {name!r}. {suggestion(name, map(canonical, own))}")
     listed = ", ".join(own if len(stems) == 1 else stems)
     best = others[0]

@@ -138,8 +138,12 @@ class Place:
     @property
     def has_same_recipe(self) -> bool:
         record, order = self.record, self._order
+        # Stems in float32 also serve a wish for `auto`.
+        exact = {k: v for k, v in order.recipe.items() if (k, v) != ("precision", "auto")}
         return bool(
-            record and (record.recipe, record.content) == (order.recipe, order.source.content)
+            record
+            and record.recipe in (order.recipe, exact)
+            and record.content == order.source.content
         )
 
     @property

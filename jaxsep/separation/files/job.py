@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxsep.audio.encode import Writer
 from jaxsep.audio.metadata import Metadata, read_metadata
 from jaxsep.errors import UserError
 from jaxsep.files import draft_in, writing
+from jaxsep.separation.chain import Chain
 from jaxsep.separation.engine import Engine
 from jaxsep.separation.files.folders import Fingerprint, Folders, Order, Place, check_writable
 from jaxsep.separation.files.inputs import Input
@@ -68,10 +69,13 @@ class Job:
                 *(self.path, len(found.streams), listed, found.stream),
             )
 
-    def run(self, engine: Engine, progress: Callable[[float], None] | None) -> dict[str, Path]:
+    def run(
+        self, engine: Engine | Chain, progress: Callable[[float], None] | None
+    ) -> dict[str, Path]:
         """Separates it, and gives each stem's file."""
         request, (rate, channels, _) = self._request, self._info
         self._tell_of_conversion()
+        engine.settle(self._blocks, rate)
         writer = functools.partial(
             Writer,
             bit_depth=request.bit_depth,
@@ -86,7 +90,7 @@ class Job:
             drafts = {stem: stack.enter_context(draft()) for stem in engine.stems}
             with contextlib.ExitStack() as files:
                 writers = [files.enter_context(writer(d, rate, channels)) for d in drafts.values()]
-                _, blocks = files.enter_context(self._reading())
+                blocks = files.enter_context(contextlib.closing(self._blocks()))
                 for stems in engine.stream((block[None] for block in blocks), rate, progress):
                     for each, stem in zip(writers, stems, strict=True):
                         each.write(stem)
@@ -107,6 +111,10 @@ class Job:
     def _reading(self) -> Iterator[tuple[Reader, Iterator[np.ndarray]]]:
         with open_audio(self.path, self._request.files.audio_stream) as reader:
             yield reader, reader.blocks(self._start, self._frames)
+
+    def _blocks(self) -> Generator[np.ndarray, None, None]:
+        with self._reading() as (_, blocks):
+            yield from blocks
 
     def _metadata(self) -> Metadata:
         return read_metadata(self.path, self._request.files.audio_stream)

@@ -1,18 +1,22 @@
 """What is to be made of each file, and with which models."""
 
+import functools
 import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from jaxsep.audio.formats import format_named
-from jaxsep.checkpoints.load import load_model, model_identity
+from jaxsep.checkpoints.load import known_stems, load_model, model_identity, split_names
 from jaxsep.errors import UserError
+from jaxsep.separation.chain import Chain, Link
 from jaxsep.separation.chunks import Chunking, Options
 from jaxsep.separation.engine import Engine
 from jaxsep.separation.files.names import DEFAULT_TEMPLATE, Template
+from jaxsep.separation.outputs import choose_outputs
+from jaxsep.separation.precision import check_precision, runs_stored_int8
 from jaxsep.separation.runner import Runner
 from jaxsep.settings import settings, to_dict
 from jaxsep.stems import canonical
@@ -36,10 +40,20 @@ class FileOptions:
     """Refuses a file that is cut short or damaged."""
 
 
+class Then(NamedTuple):
+    """A model that runs on a stem of those before it."""
+
+    model: str
+    config: str | None = None
+    source: str | None = None
+    """As in `Link`."""
+
+
 class Request:
     """Checked when it is made, though no model is fetched or loaded until `engine` is called.
 
     Each of `models` is a MODEL with its YAML or None. `fetch` is called with each before it loads.
+    `then` has the models that follow them in a chain.
     """
 
     def __init__(
@@ -51,8 +65,10 @@ class Request:
         bit_depth: int | None,
         fetch: Callable[[str], None],
         files: FileOptions | None = None,
+        precision: str = "float32",
+        then: Sequence[Then] = (),
     ) -> None:
-        self._fetch = fetch
+        self._fetch, self._precision, self._then = fetch, check_precision(precision), then
         self._models, self._options, self._stems = models, options, stems
         self.files = files = files or FileOptions()
         self.format = format_named(format_name)
@@ -62,37 +78,56 @@ class Request:
         wanted = None if stems is None else sorted(set(map(canonical, stems)))
         if not self.template.names_stems and len(wanted or ()) != 1:
             raise UserError("--name would give all stems one name. Add {stem}, or choose one stem.")
-        self.label = "+".join(model_label(name) for name, _ in models)
+        self.label = "+".join(model_label(name) for name, *_ in [*models, *then])
         """What `{model}` stands for in a name."""
         self.recipe: dict[str, Any] = {
-            "models": [model_identity(*model) for model in models],
+            "models": [model_identity(*model) for model in models]
+            + [[source, model_identity(model, config)] for model, config, source in then],
             "options": to_dict(options) | {"batch_size": None},
             "stems": wanted,
             "format": [self.format.name, self.bit_depth],
         }
         """All that the result depends on, besides the input."""
         # These are left out unless they are given, so that the records of 0.1.0 still match.
+        if self._precision != "float32":
+            self.recipe["precision"] = self._precision
         if files.bitrate:
             self.recipe["bitrate"] = files.bitrate
         if (excerpt := [files.audio_stream, files.start, files.duration]) != [None, 0, None]:
             self.recipe["excerpt"] = excerpt
 
-    def engine(self) -> Engine:
-        for name, _ in self._models:
+    def engine(self) -> Engine | Chain:
+        models = [*self._models, *(link[:2] for link in self._then)]
+        self._check_stems()
+        for name, _ in models:
             self._fetch(name)
-        runners = [Runner(load_model(*model)) for model in self._models]
-        engine = Engine(runners, self._options, self._stems)
-        for (name, _), runner, cuts in zip(self._models, runners, engine.chunkings, strict=True):
+        load = functools.partial(load_model, keep_int8=runs_stored_int8(self._precision))
+        runners = [Runner(load(*model), precision=self._precision) for model in models]
+        first, later = runners[: len(self._models)], runners[len(self._models) :]
+        links = [Link([each], link.source) for each, link in zip(later, self._then, strict=True)]
+        engine = (
+            Chain([Link(first), *links], self._options, self._stems)
+            if links
+            else Engine(first, self._options, self._stems)
+        )
+        for (name, _), runner, cuts in zip(models, runners, engine.chunkings, strict=True):
             rate = runner.config.sample_rate
             logger.info("Running %s on %s; %s.", name, runner.describe(), _describe(cuts, rate))
         return engine
+
+    def _check_stems(self) -> None:
+        """Refuses a stem that published models lack, before they are downloaded."""
+        known = list(filter(None, (known_stems(name) for name, _ in self._models)))
+        if len(known) == len(self._models):
+            stems, rests = zip(*known, strict=True)
+            choose_outputs(stems, None if self._then else self._stems, rests)
 
 
 class LoadedRequest(Request):
     """A request for a model that is in memory. `identity` is what its records know it by."""
 
     def __init__(self, runner: Runner, label: str, identity: str, **wishes: Any) -> None:
-        super().__init__([], fetch=lambda _: None, **wishes)
+        super().__init__([], fetch=lambda _: None, precision=runner.precision, **wishes)
         self._engine = Engine([runner], self._options, self._stems)
         self.label, self.recipe["models"] = label, [identity]
 
@@ -102,7 +137,7 @@ class LoadedRequest(Request):
 
 def model_label(model: str) -> str:
     """A model's name, without the folders and the suffix of its file."""
-    path = Path(model)
+    path = Path(split_names(model)[0])
     is_file = path.suffix[1:].isalpha() and not path.is_dir()
     return (path.stem if is_file else path.name) or path.resolve().name
 
