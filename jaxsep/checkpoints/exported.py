@@ -92,14 +92,15 @@ def read_model(file: ModelFile, *, keep_int8: bool = False) -> Model:
 def _read_int8(file: ModelFile, name: str, module: Packable) -> Packed:
     *stack, inputs, outputs = jax.eval_shape(module.to_matrices, module.kernel.get_value()).shape
     panels = panel_shape(inputs, outputs, np.int8)
-    wanted = {name: (np.int8, *panels), name + _STEPS: (np.float32, panels[0] * PANEL)}
-    for part, (dtype, *shape) in wanted.items():
+
+    def read(part: str, dtype: str, *shape: int) -> np.ndarray:
         found = file.tensors.get(part)
-        if found is None or (found.dtype, found.shape) != (dtype, (*stack, *shape)):
-            raise damaged(f"{part} should be {dtype.__name__} of shape {(*stack, *shape)}")
-    return Packed.stored(
-        file.tensors[name].read(), file.tensors[name + _STEPS].read(), inputs, outputs
-    )
+        if found is None or (found.dtype.name, found.shape) != (dtype, (*stack, *shape)):
+            raise damaged(f"{part} should be {dtype} of shape {(*stack, *shape)}")
+        return found.read()
+
+    values, steps = read(name, "int8", *panels), read(name + _STEPS, "float32", panels[0] * PANEL)
+    return Packed.stored(values, steps, inputs, outputs, module.turned)
 
 
 def read_config(file: ModelFile) -> ModelConfig:

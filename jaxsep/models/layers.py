@@ -1,7 +1,7 @@
 """Layers and helpers that the architectures share."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,8 @@ class Packable(nnx.Module):
     """A module whose `kernel` is a factor of matrix products, and may be `Packed` for inference."""
 
     kernel: nnx.Param
+    turned: ClassVar[bool] = True
+    """Whether int8 turns both factors, against outliers. It is part of the stored format."""
 
     def to_matrices(self, kernel: A) -> A:
         """The kernel as (..., inputs, outputs)."""

@@ -1,8 +1,8 @@
 """Weights that are rounded and laid out once, for products in bfloat16 or int8.
 
-Int8 has a step for each column of the weights and for each token. Both factors are first turned by
-one orthogonal matrix, which leaves their product as it is and spreads a large value over 64 others,
-so that it no longer sets the step (QuaRot, Ashkboos et al. 2024).
+Int8 has a step for each column of the weights and for each token. In most layers both factors are
+first turned by one orthogonal matrix. That leaves their product as it is, and spreads a large value
+over 64 others, so that it no longer sets the step (QuaRot, Ashkboos et al. 2024).
 """
 
 import dataclasses
@@ -50,9 +50,10 @@ class Packed:
     inputs: int = dataclasses.field(metadata={"static": True})
     outputs: int = dataclasses.field(metadata={"static": True})
     form: Form = dataclasses.field(metadata={"static": True})
+    turned: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, matrices: np.ndarray, form: Form) -> Self:
+    def of(cls, matrices: np.ndarray, form: Form, turned: bool = True) -> Self:
         """Rounds float32 matrices, one on each core at a time."""
         *stack, inputs, outputs = matrices.shape
 
@@ -60,27 +61,30 @@ class Packed:
             if form.precision == "bfloat16":
                 values, scales = matrices[index].astype(jnp.bfloat16), None
             else:
-                values, scales = _quantised(matrices[index])
+                values, scales = _quantised(matrices[index], turned)
             return np.ascontiguousarray(ops.to_panels(values) if form.in_panels else values), scales
 
         with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
             parts = list(pool.map(pack, np.ndindex(*stack)))
         stacked = jax.tree.map(lambda *x: np.stack(x).reshape(*stack, *x[0].shape), *parts)
-        return cls(*jax.device_put(stacked), inputs, outputs, form)
+        values, scales = jax.device_put(stacked)
+        return cls(values, scales, inputs, outputs, form, turned)
 
     @classmethod
-    def stored(cls, panels: np.ndarray, scales: np.ndarray, inputs: int, outputs: int) -> Self:
+    def stored(
+        cls, panels: np.ndarray, scales: np.ndarray, inputs: int, outputs: int, turned: bool
+    ) -> Self:
         """From int8 panels and their columns' steps."""
         sums = np.einsum("...wct->...ct", panels, dtype=np.int32).sum(-1).reshape(scales.shape)
         columns = np.stack([scales, sums], -2, dtype=np.float32)
-        return cls(jax.device_put(panels), jax.device_put(columns), inputs, outputs, STORED)
+        return cls(jax.device_put(panels), jax.device_put(columns), inputs, outputs, STORED, turned)
 
     def to(self, form: Form) -> "Packed":
         """Int8 weights keep their values, except in bfloat16."""
         if form == self.form:
             return self
         if "bfloat16" in (form.precision, self.form.precision):
-            return Packed.of(jax.device_get(self).matrices(), form)
+            return Packed.of(jax.device_get(self).matrices(), form, self.turned)
         values = self.values
         if form.in_panels != self.form.in_panels:
             lay_out = ops.to_panels if form.in_panels else ops.from_panels
@@ -91,7 +95,8 @@ class Packed:
         """In float32 again. They are NumPy's if the values are."""
         values = (ops.from_panels(self.values) if self.form.in_panels else self.values).astype("f4")
         if self.scales_and_sums is not None:
-            values = _turned(values * self.scales_and_sums[..., :1, :], _rotation())
+            values = values * self.scales_and_sums[..., :1, :]
+            values = _turned(values, _rotation()) if self.turned else values
         return values[..., : self.inputs, : self.outputs]
 
     def by_xla(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
@@ -103,8 +108,10 @@ class Packed:
             y = jnp.matmul(x.astype(jnp.bfloat16), self.values, preferred_element_type=result)
             return y.astype(jnp.float32)
         rows = x.reshape(-1, self.inputs).astype(jnp.float32)
-        blocks = jnp.pad(rows, [(0, 0), (0, -self.inputs % BLOCK)]).reshape(-1, BLOCK)
-        rows = jnp.matmul(blocks, _rotation(), precision="highest").reshape(len(rows), -1)
+        rows = jnp.pad(rows, [(0, 0), (0, -self.inputs % BLOCK)])
+        if self.turned:
+            blocks = jnp.matmul(rows.reshape(-1, BLOCK), _rotation(), precision="highest")
+            rows = blocks.reshape(rows.shape)
         step = jnp.maximum(jnp.abs(rows).max(-1, keepdims=True), 1e-30) / _LARGEST
         # Without the barrier, XLA's CPU compiler takes a slow loop for the product.
         rows = jax.lax.optimization_barrier(jnp.round(rows / step).astype(jnp.int8))
@@ -116,7 +123,7 @@ class Packed:
 def for_kernels(kernel: Packed | Array, bias: Array | None) -> ops.Dense:
     """One layer's weights for the CPU kernels. Float32 ones are laid out at each call."""
     if isinstance(kernel, Packed) and kernel.form.precision != "float32":
-        return ops.Dense(kernel.values, kernel.outputs, bias, kernel.scales_and_sums)
+        return ops.Dense(kernel.values, kernel.outputs, bias, kernel.scales_and_sums, kernel.turned)
     matrix = kernel.matrices() if isinstance(kernel, Packed) else kernel
     return ops.Dense(ops.to_panels(matrix.astype(jnp.float32)), matrix.shape[-1], bias)
 
@@ -146,11 +153,12 @@ def _turned(matrices: A, rotation: np.ndarray) -> A:
     return jnp.matmul(rotation, blocks, precision="highest").reshape(matrices.shape)
 
 
-def _quantised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _quantised(matrix: np.ndarray, turned: bool) -> tuple[np.ndarray, np.ndarray]:
     """Whole numbers, padded, and their columns' steps and sums."""
     with np.errstate(invalid="ignore"):
-        turned = _turned(ops.padded(np.asarray(matrix, np.float32)), _rotation().T)
-        step = np.maximum(turned.max(0), -turned.min(0)) / _LARGEST
-        turned /= np.maximum(step, 1e-30)
-        whole = np.rint(turned, out=turned)
+        matrix = ops.padded(np.asarray(matrix, np.float32))
+        matrix = _turned(matrix, _rotation().T) if turned else matrix
+        step = np.maximum(matrix.max(0), -matrix.min(0)) / _LARGEST
+        whole = matrix / np.maximum(step, 1e-30)
+        np.rint(whole, out=whole)
         return whole.astype(np.int8), np.stack([step, whole.sum(0)])

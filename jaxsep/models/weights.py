@@ -82,7 +82,7 @@ def packed(model: Model, form: Form) -> Model:
             return kernel.to(form)
         if form.precision == "float32":
             return kernel
-        return Packed.of(module.to_matrices(np.asarray(kernel)), form)
+        return Packed.of(module.to_matrices(np.asarray(kernel)), form, module.turned)
 
     return _with_kernels(model, pack)
 

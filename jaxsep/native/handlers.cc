@@ -103,7 +103,7 @@ ffi::Error attention(ffi::ThreadPool pool, Array q, Array k, Array v, Result out
 }
 
 ffi::Error dense(ffi::ThreadPool pool, Array x, ffi::AnyBuffer words, Array columns, Result out,
-                 bool squash) {
+                 bool turn, bool squash) {
   const Index rows = x.dimensions()[0], width = x.dimensions()[1], outputs = out->dimensions()[1];
   const Matrix matrix = matrix_of(words, columns);
   return with_type(words, [&](auto type) {
@@ -112,7 +112,7 @@ ffi::Error dense(ffi::ThreadPool pool, Array x, ffi::AnyBuffer words, Array colu
       const Index first = task * kBatch, count = std::min<Index>(kBatch, rows - first);
       const Index step = matrix.columns + 16;
       const Strided<float> results = {for_results.reserve(count * step), step};
-      Inputs<decltype(type)> inputs(for_inputs, count, width);
+      Inputs<decltype(type)> inputs(for_inputs, count, width, turn);
       for (Index i = 0; i < count; i++) inputs.set(i, x.typed_data() + (first + i) * width);
       inputs.times(matrix, count, 0, matrix.columns, Write{results});
       for (Index i = 0; i < count; i++) {
@@ -164,7 +164,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsep_attention, attention,
                                   .Attr<int64_t>("reach").Attr<int64_t>("sinks"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsep_dense, dense,
                               bind().Arg<ffi::AnyBuffer>().Arg<Array>().Ret<Array>()
-                                  .Attr<bool>("squash"));
+                                  .Attr<bool>("turn").Attr<bool>("squash"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsep_layer, layer,
                               bind().Arg<Array>().Arg<Array>().RemainingArgs().Ret<Array>()
                                   .Attr<int64_t>("heads").Attr<int64_t>("reach")

@@ -67,6 +67,8 @@ class Dense(NamedTuple):
     bias: Float[Array, " outputs"] | None = None
     scales_and_sums: Float[Array, "2 padded_outputs"] | None = None
     """For int8: each column's step, and the sum of its integers."""
+    turned: bool = True
+    """For int8: whether the inputs are to be rotated, as the weights were."""
 
     def operands(self, inputs: int) -> tuple[Array, Array]:
         if self.panels.shape != panel_shape(inputs, self.outputs, self.panels.dtype):
@@ -89,7 +91,8 @@ def attention(q: Array, k: Array, v: Array, window: int | None, sinks: int) -> A
 
 def dense(x: Array, layer: Dense, tanh: bool = False) -> Float[Array, "*batch outputs"]:
     rows = x.reshape(-1, x.shape[-1]).astype(jnp.float32)
-    y = _call("dense", (len(rows), layer.outputs), rows, *layer.operands(x.shape[-1]), squash=tanh)
+    weights, shape = layer.operands(x.shape[-1]), (len(rows), layer.outputs)
+    y = _call("dense", shape, rows, *weights, turn=layer.turned, squash=tanh)
     return y.reshape(*x.shape[:-1], layer.outputs)
 
 
@@ -124,14 +127,15 @@ def layer(
     if (
         not fits_layer(dim, head_dim)
         or [each.outputs for each in layers] != [3 * heads * head_dim, heads, dim, 4 * dim, dim]
-        or len({each.panels.dtype for each in layers}) > 1
+        or {(each.panels.dtype, each.turned) for each in layers} != {(layers[0].panels.dtype, True)}
         or (len(angles), *{gain.shape for gain in gains}) != (length, (dim,))
     ):
         raise ValueError(f"These weights make no layer for tokens of shape {x.shape}.")
     weights = [a for each, n in zip(layers, inputs, strict=True) for a in each.operands(n)]
     tokens = x.reshape(math.prod(before), length, -1, dim)
     tables = jnp.stack(gains), jnp.stack([jnp.cos(angles), jnp.sin(angles)])
-    options = _pattern(window, sinks, length) | {"heads": np.int64(heads), "in_place": True}
+    options: dict[str, Any] = {"heads": np.int64(heads), "in_place": True}
+    options |= _pattern(window, sinks, length)
     return _call("layer", tokens.shape, tokens, *tables, *weights, **options).reshape(x.shape)
 
 

@@ -174,8 +174,10 @@ struct Matrix {
 template <class Type>
 class Inputs {
  public:
-  Inputs(Scratch& scratch, Index rows, Index width)
-      : width_(width), padded_(round_up(width, kBlock)), depth_(padded_ / Type::kTerms) {
+  // `turn` says whether int8 weights expect rows that are rotated.
+  Inputs(Scratch& scratch, Index rows, Index width, bool turn = true)
+      : width_(width), padded_(round_up(width, kBlock)), depth_(padded_ / Type::kTerms),
+        turn_(turn) {
     rows = round_up(rows, kRows);
     turned_ = scratch.reserve(padded_ + rows * (depth_ + 1));
     words_ = turned_ + padded_, scales_ = words_ + rows * depth_;
@@ -230,7 +232,7 @@ class Inputs {
         const Index at = k + i;
         block[i / kLanes] = k + kBlock <= width ? load(x + at) : load_first(x + at, width - at);
       }
-      rotate(block);
+      if (turn_) rotate(block);
       UNROLL for (int i = 0; i < kBlock; i += kLanes) {
         store(turned + k + i, block[i / kLanes]);
         peaks = larger_bits(peaks, magnitude(block[i / kLanes]));
@@ -238,7 +240,7 @@ class Inputs {
     }
     const auto larger = [](Floats a, Floats b) { return larger_bits(a, b); };
     const float peak = std::max(across(peaks, larger), 1e-30f), factor = 127 / peak;
-    scale = peak / (127 * 8);
+    scale = peak / (turn_ ? 127 * 8 : 127);
     for (Index k = 0; k < padded; k += kLanes) {
       const Floats rounded = load(turned + k) * factor + (kRounder + Int8::kOffset);
       store(bytes + k, lowest_bytes((Ints)rounded));
@@ -246,6 +248,7 @@ class Inputs {
   }
 
   Index width_, padded_, depth_;
+  bool turn_;
   float *turned_, *words_, *scales_;
 };
 

@@ -127,7 +127,7 @@ def record_path(model: Model, device: Any) -> Path:
     """Where the choice for these weights on this machine is kept."""
     kernels = library.identity() if device.platform == "cpu" else None
     machine = device.device_kind, platform.node(), os.cpu_count(), kernels, jax.__version__
-    sums = [zlib.crc32(np.ravel(np.asarray(x)).view(np.uint8)) for x in jax.tree.leaves(model)]
+    sums = [zlib.crc32(np.ravel(np.asarray(x)).view(np.uint8).data) for x in jax.tree.leaves(model)]
     key = repr((_VERSION, jaxsep.__version__, machine, model.config, sums))
     return cache_dir() / "precision" / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
 

@@ -46,8 +46,8 @@ def test_a_cpu_calls_the_kernel_but_an_exported_program_does_not():
     assert snr(exported.call(x), attend(x)) > 100
 
 
-def product(x, matrix, bias, form, tanh=False):
-    kernel = matrix if form == Form("float32", "native") else Packed.of(matrix, form)
+def product(x, matrix, bias, form, tanh=False, turned=True):
+    kernel = matrix if form == Form("float32", "native") else Packed.of(matrix, form, turned)
     return np.asarray(jax.jit(dense, static_argnums=3)(x, kernel, bias, tanh))
 
 
@@ -60,7 +60,7 @@ def test_a_dense_layer_at_any_shape(path, precision):
         x, matrix = 10 * noise(rows, inputs, seed=seed), noise(inputs, outputs, seed=seed + 9)
         bias, tanh = noise(outputs) if seed % 2 else None, seed % 3 == 0
         wanted = np.float64(x) @ matrix + (0 if bias is None else bias)
-        actual = product(x, matrix, bias, Form(precision, path), tanh)
+        actual = product(x, matrix, bias, Form(precision, path), tanh, turned=seed < 3)
         assert snr(np.tanh(wanted) if tanh else wanted, actual) > LEAST_DB[precision]
 
 

@@ -63,12 +63,19 @@ class BandSplit(nnx.Module):
         return jnp.concatenate([project(group, *weights) for group, weights in batches])
 
 
+class _MaskLinear(Linear):
+    # A tanh has no outliers, and turning nine tenths of the weights would slow loading.
+    turned = False
+
+
 class _MaskGroup(Packable):
+    turned = _MaskLinear.turned
+
     def __init__(self, config: RoFormerConfig, group: BandGroup, *, rngs: nnx.Rngs) -> None:
         self.group = group
         sizes = [config.dim] + [config.dim * config.mask_expansion] * config.mask_hidden_layers
         self.hidden = nnx.List(
-            Linear(*pair, stack=(len(group),), rngs=rngs) for pair in itertools.pairwise(sizes)
+            _MaskLinear(*pair, stack=(len(group),), rngs=rngs) for pair in itertools.pairwise(sizes)
         )
         # The middle axis holds a feature's value and its gate.
         self.kernel = uniform(rngs, (len(group.features), 2, sizes[-1]), sizes[-1])

@@ -78,7 +78,8 @@ class Request:
         wanted = None if stems is None else sorted(set(map(canonical, stems)))
         if not self.template.names_stems and len(wanted or ()) != 1:
             raise UserError("--name would give all stems one name. Add {stem}, or choose one stem.")
-        self.label = "+".join(model_label(name) for name, *_ in [*models, *then])
+        names = [name for name, _ in models] + [link.model for link in then]
+        self.label = "+".join(model_label(name) for name in names)
         """What `{model}` stands for in a name."""
         self.recipe: dict[str, Any] = {
             "models": [model_identity(*model) for model in models]
