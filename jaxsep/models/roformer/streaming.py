@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxsep.attention.reference import allowed
 from jaxsep.models.roformer.config import RoFormerConfig
-from jaxsep.models.roformer.transformer import Attention, rotate, split_heads, take
+from jaxsep.models.roformer.transformer import Attention, split_heads, take
 from jaxsep.runtime.precision import product_precision
 
 Tokens = Float[Array, "bands tokens dim"]
@@ -33,7 +33,7 @@ class _Clock(NamedTuple):
     """Where a step lies in the cycles of the sinks."""
 
     position: Int[Array, ""]
-    """The place in a chunk that its oldest key is given."""
+    """The place in a chunk at which the sinks see its first frame."""
     slot: Int[Array, ""]
     opens_slot: Bool[Array, ""]
     sink: Int[Array, ""]
@@ -62,14 +62,17 @@ class RoFormerStepper:
             return np.zeros(shape, dtype)
 
         def layer(delay: int) -> Kept:
-            past = self._reach + delay
-            kept = {name: zeros(bands, heads, past, width) for name in ("k", "v")}
-            kept["q"], kept["present"] = zeros(bands, heads, delay, width), zeros(past, dtype=bool)
+            # Keys and values go round a ring of whole steps, which spares moving them.
+            ring = (1 + -(-(self._reach + delay) // self.frames)) * self.frames
+            kept = {name: zeros(bands, heads, config.sinks + ring, width) for name in ("k", "v")}
+            kept["q"], kept["present"] = zeros(bands, heads, delay, width), zeros(ring, dtype=bool)
+            kept["at"], kept["phase"] = zeros(dtype=np.int32), zeros(width // 2)
             kept["gates"] = zeros(bands, delay, heads)
             for name in ("x", "earlier") if config.skip_connection else ("x",):
                 kept[name] = zeros(bands, delay, config.dim, dtype=jnp.dtype(config.dtype))
             if config.sinks:
-                kept["sinks"] = [zeros(bands, heads, config.sinks, width) for _ in "qkv"]
+                for name in "sink_q", "sink_k":
+                    kept[name] = zeros(bands, heads, config.sinks, width)
                 kept["means"] = zeros(_SLOTS, bands, heads, config.sinks, width)
                 kept["masses"] = zeros(_SLOTS, bands, heads, config.sinks, 1) + np.float32(_HIDDEN)
             return kept
@@ -116,43 +119,52 @@ class RoFormerStepper:
         self, attention: Attention, kept: Kept, x: Tokens, present: Array, clock: _Clock
     ) -> tuple[Tokens, Array]:
         """Attention's output for the frames whose look-ahead has come, and which are present."""
-        config, frames, reach, sinks = self.config, self.frames, self._reach, self.config.sinks
+        config, frames, sinks = self.config, self.frames, self.config.sinks
         x = attention.norm(x)
         gates = jax.nn.sigmoid(attention.gates(x)).astype(jnp.float32)
-        new = [part.swapaxes(1, 2) for part in split_heads(attention.qkv(x), config.heads)]
         q, k, v = (
-            _after_kept(kept, name, part[:, :, :frames].astype(jnp.float32), axis=2)
-            for name, part in zip("qkv", new, strict=True)
+            part.swapaxes(1, 2).astype(jnp.float32)
+            for part in split_heads(attention.qkv(x), config.heads)
         )
-        present = _after_kept(kept, "present", present, axis=0)
-        keys, now = np.arange(len(present)), slice(reach, reach + frames)
-        angles = attention.angles(sinks + len(keys) + self._last_position)
-        table = jnp.stack([jnp.cos(angles), jnp.sin(angles)])
-        turns = jax.lax.dynamic_slice_in_dim(table, sinks + clock.position, len(keys), axis=1)
-        q, k = rotate(q[:, :, :frames], *turns[:, now]), rotate(k, *turns)
-        seen = allowed(keys[now, None], keys, window=2 * reach, sinks=0) & present
+        # Only differences of angle count, so the frames' angle is kept within one turn.
+        angles = attention.angles(sinks + self._chunk + frames + 2 * self._reach)
+        phase, kept["phase"] = kept["phase"], (kept["phase"] + angles[frames]) % (2 * np.pi)
+        new = [_turned(part[:, :, :frames], phase + angles[:frames]) for part in (q, k)]
+        queries = _after_kept(kept, "q", new[0], axis=2)[:, :, :frames]
+        seen, arrived, present = self._store(kept, new[1], v[:, :, :frames], present)
         if sinks:
-            turns = jax.lax.dynamic_slice_in_dim(table, clock.sink, self._riders, axis=1)
-            own = [part[:, :, frames:].astype(jnp.float32) for part in new]
-            own[:2] = [rotate(part, *turns) for part in own[:2]]
-            kept["sinks"] = [
-                jax.lax.dynamic_update_slice_in_dim(old, part, clock.sink, axis=2)
-                for old, part in zip(kept["sinks"], own, strict=True)
-            ]
-            q, k, v = (jnp.concatenate(p, 2) for p in zip(kept["sinks"], (q, k, v), strict=True))
-            # A sink meets each frame once, as that arrives.
-            arrived = jnp.tile(present & (keys >= len(keys) - frames), (sinks, 1))
-            seen = jnp.block(
-                [[np.zeros((sinks, sinks), bool), arrived], [np.ones((frames, sinks), bool), seen]]
-            )
-        scores = _product("bhid,bhjd->bhij", q, k) * config.head_dim**-0.5
+            for name, part in ("sink_q", q), ("sink_k", k), ("v", v):
+                _write(kept, name, part[:, :, frames:], clock.sink)
+            turns = phase - angles[sinks + clock.position] + angles[:sinks]
+            _write(kept, "k", _turned(kept["sink_k"], turns), 0)
+            queries = jnp.concatenate([_turned(kept["sink_q"], turns), queries], axis=2)
+            # A sink meets each frame once, as that arrives, and the other sinks in `_recall`.
+            of_sinks = jnp.pad(jnp.tile(arrived, (sinks, 1)), [(0, 0), (sinks, 0)])
+            seen = jnp.vstack([of_sinks, jnp.pad(seen, [(0, 0), (sinks, 0)], constant_values=True)])
+        scores = _product("bhid,bhjd->bhij", queries, kept["k"]) * config.head_dim**-0.5
         weights, mass = _softmax(jnp.where(seen, scores, _HIDDEN), axis=-1)
-        y = _product("bhij,bhjd->bhid", weights, v)
+        y = _product("bhij,bhjd->bhid", weights, kept["v"])
         if sinks:
             _remember(kept, y[:, :, :sinks], mass[:, :, :sinks], clock)
             y = jnp.concatenate([y[:, :, sinks:], self._recall(kept, scores, clock)], axis=2)
         y = y.swapaxes(1, 2) * self._held_back(kept, "gates", gates)[..., None]
-        return attention.out(y.reshape(*x.shape[:2], -1).astype(x.dtype)), present[now]
+        return attention.out(y.reshape(*x.shape[:2], -1).astype(x.dtype)), present
+
+    def _store(self, kept: Kept, k: Heads, v: Heads, present: Array) -> tuple[Array, Array, Array]:
+        """Puts new frames in the ring.
+
+        It gives which of the ring each query sees, which are new, and which queries are present.
+        """
+        frames, delay, ring = self.frames, kept["q"].shape[2], len(kept["present"])
+        at, kept["at"] = kept["at"], (kept["at"] + frames) % ring
+        _write(kept, "k", k, self.config.sinks + at)
+        _write(kept, "v", v, self.config.sinks + at)
+        held = kept["present"] = jax.lax.dynamic_update_slice(kept["present"], present, [at])
+        # Ages count back from the newest frame.
+        newest, of_queries = at + frames - 1, delay + np.arange(frames)[::-1]
+        of_keys = (newest - np.arange(ring)) % ring
+        seen = allowed(of_queries[:, None], of_keys, window=2 * self._reach, sinks=0)
+        return seen & held, (of_keys < frames) & held, held[(newest - of_queries) % ring]
 
     def _recall(self, kept: Kept, scores: Array, clock: _Clock) -> Heads:
         """What the sinks whose turn it is take from all sinks, and from the last chunk's frames."""
@@ -163,9 +175,8 @@ class RoFormerStepper:
         sinks = self.config.sinks
         masses = jnp.moveaxis(riders(kept["masses"])[..., 0], 0, -1)
         weights, _ = _softmax(jnp.concatenate([riders(scores)[..., :sinks], masses], -1), axis=-1)
-        values = [kept["sinks"][2][:, :, i, None] for i in range(sinks)]
-        values += list(riders(kept["means"]))
-        return sum(weights[..., i, None] * value for i, value in enumerate(values))  # type: ignore[return-value]
+        values = [*(kept["v"][:, :, i, None] for i in range(sinks)), *riders(kept["means"])]
+        return sum((weights[..., i, None] * v for i, v in enumerate(values)), start=jnp.zeros(()))
 
     def _held_back(self, kept: Kept, name: str, x: Tokens) -> Tokens:
         """Delays the frames as the layer does its queries. The sinks after them pass at once."""
@@ -177,8 +188,10 @@ class RoFormerStepper:
         per_slot = max(round(self._chunk / self.frames / _SLOTS), 1)
         step, cycle = state["step"], per_slot * _SLOTS
         state["step"] = (step + 1) % (cycle * max(self.warm_up, 1))
+        first = self._reach + max(self._delays)  # The keys that are kept lie before it.
+        room = max(self._chunk - first - self.frames, 0)
         return _Clock(
-            position=step % cycle * self._last_position // (cycle - 1),
+            position=first + step % cycle * room // (cycle - 1),
             slot=step % cycle // per_slot,
             opens_slot=step % per_slot == 0,
             sink=step % max(self.warm_up, 1) * self._riders,
@@ -191,11 +204,6 @@ class RoFormerStepper:
     @property
     def _chunk(self) -> int:
         return self.config.stft.frames(self.config.chunk_size)
-
-    @property
-    def _last_position(self) -> int:
-        room = self._chunk - self._reach - max(self._delays) - self.frames
-        return max(room, 0) if self.config.sinks else 0
 
     @property
     def _delays(self) -> list[int]:
@@ -240,3 +248,14 @@ def _softmax(scores: Array, axis: int) -> tuple[Array, Array]:
 
 def _product(pattern: str, a: Array, b: Array) -> Array:
     return jnp.einsum(pattern, a, b, precision=product_precision(a.dtype))
+
+
+def _write(kept: Kept, name: str, new: Heads, at: Array | int) -> None:
+    kept[name] = jax.lax.dynamic_update_slice_in_dim(kept[name], new, at, axis=2)
+
+
+def _turned(heads: Heads, angles: Float[Array, "tokens half_head"]) -> Heads:
+    """The rotary embedding. XLA is slow to write the layer's form, a concatenation, into a ring."""
+    cos, sin = jnp.cos(angles), jnp.sin(angles)
+    a, b = jnp.split(heads.reshape(*heads.shape[:-1], 2, -1), 2, axis=-2)
+    return (a * jnp.stack([cos, sin], 1) + b * jnp.stack([-sin, cos], 1)).reshape(heads.shape)

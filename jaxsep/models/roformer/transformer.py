@@ -86,8 +86,13 @@ class Attention(nnx.Module):
     def _project(self, x: Sequences) -> tuple[Heads, Heads, Heads]:
         q, k, v = split_heads(self.qkv(x), self.config.heads)
         angles = self.angles(x.shape[1])[:, None]
-        turn = jnp.cos(angles), jnp.sin(angles)
-        return rotate(q, *turn), rotate(k, *turn), v
+        cos, sin = jnp.cos(angles), jnp.sin(angles)
+
+        def rotate(heads: Heads) -> Heads:
+            a, b = jnp.split(heads, 2, axis=-1)
+            return jnp.concatenate([a * cos - b * sin, b * cos + a * sin], -1).astype(heads.dtype)
+
+        return rotate(q), rotate(k), v
 
 
 class LinearAttention(nnx.Module):
@@ -203,12 +208,6 @@ class Transformer(nnx.Module):
                 attention.config.sinks,
             )
         return x
-
-
-def rotate(heads: Array, cos: Array, sin: Array) -> Array:
-    """The rotary embedding, given the cosines and sines of its angles."""
-    a, b = jnp.split(heads, 2, axis=-1)
-    return jnp.concatenate([a * cos - b * sin, b * cos + a * sin], -1).astype(heads.dtype)
 
 
 def take(stacked: tuple[nnx.Module, ...], index: int) -> tuple:

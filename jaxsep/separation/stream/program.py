@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
+_RUNS_ONCE = {"xla_backend_optimization_level": 0}
 # By content, so that programs for the same weights share one copy.
 _prepared: weakref.WeakValueDictionary[tuple, jax.Array] = weakref.WeakValueDictionary()
 
@@ -49,7 +50,7 @@ class Program:
             cut = jaxpr.replace(invars=invars, eqns=equations, outvars=outvars, debug_info=info)
             return jaxpr_as_fun(ClosedJaxpr(cut, traced.consts))
 
-        arrays = jax.jit(part(list(given), once, made))(*weights)
+        arrays = jax.jit(part(list(given), once, made), compiler_options=_RUNS_ONCE)(*weights)
         ready = given | dict(zip(made, map(_shared, arrays), strict=True))
         self._weights = [ready[v] for v in needed]
         rest, structure = (
