@@ -15,6 +15,7 @@ from jaxsep.errors import UserError
 
 COMMANDS = {
     "separate": "split songs into stems",
+    "stream": "separate live audio, from standard input to standard output",
     "train": "train, distil or fine-tune a model",
     "eval": "score a model, or a folder of estimates, on a data set",
     "convert": "convert a model between PyTorch's format and ours",

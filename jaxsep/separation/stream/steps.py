@@ -1,5 +1,6 @@
 """Streaming a model that keeps state, a few frames of its STFT at a time."""
 
+import math
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ from jaxsep.separation.offset import _is_silent, offset_of
 from jaxsep.separation.runner import Runner
 from jaxsep.separation.stream.program import Program
 
+_STEP_SECONDS = 0.235
+"""A step reads every weight, so shorter ones cost more for each second of audio."""
+
 
 class Plan(NamedTuple):
     frames: int
@@ -29,11 +33,11 @@ class Plan(NamedTuple):
 def plan_for(config: ModelConfig, spare: int | None) -> Plan:
     """Shares out the `spare` frames of delay that the STFT leaves. None is the model's reach."""
     reach, chunk = config.look_ahead or 0, _stft(config).frames(config.chunk_size)
-    usual = reach // 2 + 1
+    usual = min(math.ceil(_STEP_SECONDS * config.sample_rate / _stft(config).hop), reach + 1)
     if spare is None:
         return Plan(usual, reach)
-    # Long steps come first. They are cheaper, and their earlier frames look ahead within them.
-    look_ahead = min(max(spare + 1 - usual, 0), reach)
+    # Most goes to the step. A long one is cheaper, and its earlier frames look ahead within it.
+    look_ahead = min(max(spare + 1 - usual, spare // 4), reach)
     return Plan(min(spare + 1 - look_ahead, max(chunk // 4, usual)), look_ahead)
 
 
