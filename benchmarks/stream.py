@@ -70,7 +70,8 @@ def compare(name: str, runner: Runner, chunks: int, rounds: int) -> None:
         print(
             f"| {name} | {stream.latency:.2f} s{'' if latency else ' (default)'} "
             f"| {1000 * size / RATE:.0f} ms | {np.median(times):.1f} ms | {times.max():.1f} ms "
-            f"| {costs[0]:.3f} s, {costs[0] / wall:.2f}x | {costs[1]:.3f} s, {costs[1] / cpu:.2f}x |",
+            f"| {costs[0]:.3f} s, {costs[0] / wall:.2f}x "
+            f"| {costs[1]:.3f} s, {costs[1] / cpu:.2f}x |",
             flush=True,
         )
 

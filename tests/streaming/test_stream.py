@@ -147,6 +147,17 @@ def test_an_offset_is_kept_from_the_model_and_silence_stays_silent(windowed):
     assert not result[:, 9200:].any()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [2, None])
+def test_one_of_several_stems_can_be_had_and_other_keeps_the_offset(window):
+    runner, audio = runner_of(window=window, stems=("bass", "other")), noise(1, 8192) / 4 + 0.3
+    (expected,) = np.concatenate(
+        list(Engine([runner], Options(), ["other"]).stream([audio[None]], RATE)), -1
+    )
+    result = streamed(Stream(runner, RATE, 1, stems=["Other"]), audio, stem="other")
+    assert snr(expected[:, 4000:] - 0.3, result[:, 4000:] - 0.3) > 20
+
+
 def test_a_model_without_a_window_streams_as_separate_chunks_it(full):
     audio, stream = noise(1, 5120), Stream(full, RATE, 1)
     assert (stream.latency, stream.cost) == (2048 / RATE, 1)

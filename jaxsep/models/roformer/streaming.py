@@ -122,14 +122,14 @@ class RoFormerStepper:
         config, frames, sinks = self.config, self.frames, self.config.sinks
         x = attention.norm(x)
         gates = jax.nn.sigmoid(attention.gates(x)).astype(jnp.float32)
-        q, k, v = (
-            part.swapaxes(1, 2).astype(jnp.float32)
-            for part in split_heads(attention.qkv(x), config.heads)
-        )
+        qkv = attention.qkv(x).astype(jnp.float32)
+        q, k, v = (part.swapaxes(1, 2) for part in split_heads(qkv, config.heads))
         # Only differences of angle count, so the frames' angle is kept within one turn.
         angles = attention.angles(sinks + self._chunk + frames + 2 * self._reach)
         phase, kept["phase"] = kept["phase"], (kept["phase"] + angles[frames]) % (2 * np.pi)
-        new = [_turned(part[:, :, :frames], phase + angles[:frames]) for part in (q, k)]
+        # Queries and keys turn together, and before the transpose: XLA vectorises that best.
+        both = qkv.reshape(*x.shape[:2], -1, config.head_dim)[:, :frames, : 2 * config.heads]
+        new = jnp.split(_turned(both, phase + angles[:frames, None]).swapaxes(1, 2), 2, axis=1)
         queries = _after_kept(kept, "q", new[0], axis=2)[:, :, :frames]
         seen, arrived, present = self._store(kept, new[1], v[:, :, :frames], present)
         if sinks:
@@ -254,8 +254,8 @@ def _write(kept: Kept, name: str, new: Heads, at: Array | int) -> None:
     kept[name] = jax.lax.dynamic_update_slice_in_dim(kept[name], new, at, axis=2)
 
 
-def _turned(heads: Heads, angles: Float[Array, "tokens half_head"]) -> Heads:
+def _turned(heads: Array, angles: Float[Array, "*axes half_head"]) -> Array:
     """The rotary embedding. XLA is slow to write the layer's form, a concatenation, into a ring."""
     cos, sin = jnp.cos(angles), jnp.sin(angles)
     a, b = jnp.split(heads.reshape(*heads.shape[:-1], 2, -1), 2, axis=-2)
-    return (a * jnp.stack([cos, sin], 1) + b * jnp.stack([-sin, cos], 1)).reshape(heads.shape)
+    return (a * jnp.stack([cos, sin], -2) + b * jnp.stack([-sin, cos], -2)).reshape(heads.shape)

@@ -20,15 +20,17 @@ class Sliding:
     so a `delay` of None, which is a whole chunk, costs the same.
     """
 
-    def __init__(self, runner: Runner, channels: int, delay: int | None) -> None:
+    def __init__(
+        self, runner: Runner, heads: tuple[int, ...], channels: int, delay: int | None
+    ) -> None:
         self._config = config = runner.config
-        self._engine = Engine([runner], Options(batch_size=1), config.stems)
+        self._engine = Engine([runner], Options(batch_size=1), [config.stems[i] for i in heads])
         length, overlap = config.chunk_size, chunking_for(config, Options()).overlap
         self.delay = min(delay or length, length)
         self._overlap = overlap * self.delay // length
         self.cost = (length - overlap) / (self.delay - self._overlap)
         self._signal, self._done = Backlog(), 0
-        self._fading = np.zeros((len(config.stems), channels, 0), np.float32)
+        self._fading = np.zeros((len(heads), channels, 0), np.float32)
         # Compiles now. Silence would not reach the model.
         self._run(np.random.default_rng(0).normal(0, 0.1, (1, length)).astype(np.float32))
 

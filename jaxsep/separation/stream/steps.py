@@ -49,20 +49,23 @@ class Steps:
 
     cost = 1.0
 
-    def __init__(self, runner: Runner, channels: int, delay: int | None) -> None:
+    def __init__(
+        self, runner: Runner, heads: tuple[int, ...], channels: int, delay: int | None
+    ) -> None:
         config, least = runner.config, self.least_delay(runner.config)
         self._stft = stft = _stft(config)
         self._plan = plan = plan_for(config, None if delay is None else (delay - least) // stft.hop)
         self.delay = least + (plan.frames - 1 + plan.look_ahead) * stft.hop
-        self._program, first = _compiled(runner, plan)
+        self._program, first = _compiled(runner.only(heads), plan)
         self._groups = ChannelGroups(channels, config.channels)
         self._states = [_on_device(first, runner) for _ in range(len(self._groups))]
         self._signal, self._offset = Backlog(), _Offset(config, channels)
-        self._rest = _own_rest(config.stems)
+        rest = _own_rest(config.stems)
+        self._rest = heads.index(rest) if rest is not None and rest in heads else None
         self._frame = 0
         """The first of the next step."""
         self._tails = (
-            np.zeros((len(config.stems), channels, 0), np.float32),
+            np.zeros((len(heads), channels, 0), np.float32),
             np.zeros(0, np.float32),
         )
 

@@ -65,19 +65,23 @@ class Stream:
     ) -> None:
         config = self._config = runner.config
         self.sample_rate, self.channels = checked_rate(sample_rate), _checked_channels(channels)
-        self.stems = Engine([runner], Options(), stems).stems
-        self._outputs: list[Any] = [asked_output(s, config.stems, config.rest) for s in self.stems]
+        engine = Engine([runner], Options(), stems)
+        self.stems = engine.stems
+        outputs: list[Any] = [asked_output(name, config.stems, config.rest) for name in self.stems]
+        heads = runner.heads_for(output.head for output in outputs)
+        self._outputs = [output._replace(head=heads.index(output.head)) for output in outputs]
         rates = self.sample_rate, config.sample_rate
         resampling = longest_wait(*rates) + longest_wait(*reversed(rates))
         kind = Sliding if config.look_ahead is None else Steps
         delay = self._allowed_delay(latency, kind.least_delay(config), resampling)
-        runner.settle(_demo_blocks, _DEMO_RATE)
+        engine.settle(_demo_blocks, _DEMO_RATE)
         # A copy keeps these weights, in this form, whatever the runner goes on to do.
-        self._method = kind(copy.copy(runner), self.channels, delay)
+        self._method = kind(copy.copy(runner), heads, self.channels, delay)
         self.latency: float = self._method.delay / config.sample_rate + resampling
         self.cost: float = self._method.cost
         self._there = Resampler(*rates, (self.channels,))
-        self._back = Resampler(*rates[::-1], (len(config.stems), self.channels))
+        self._back = Resampler(*rates[::-1], (len(heads), self.channels))
+        self._nothing = np.zeros((len(heads), self.channels, 0), np.float32)
         self._mixture, self._estimates = Backlog(), Backlog()
         self._flat = self._ended = False
 
@@ -108,7 +112,7 @@ class Stream:
     def _advance(self, block: np.ndarray, last: bool) -> dict[str, np.ndarray]:
         check_not_forked()
         config, mixture, estimates = self._config, self._mixture, self._estimates
-        nothing = np.zeros((len(config.stems), self.channels, 0), np.float32)
+        nothing = self._nothing
         mixture.append(block)
         estimates.append(nothing)
         if block.size or last:
