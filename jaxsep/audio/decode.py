@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxsep.audio.decoders import ogg
+from jaxsep.audio.decoders import flac, ogg
 from jaxsep.audio.decoders.choice import bitstream_in, open_source
 from jaxsep.audio.decoders.source import (
     MAX_CHANNELS,
@@ -156,7 +156,11 @@ def read_stretch(
 ) -> np.ndarray:
     """The samples that `read` gives, to rounding, of a file for which `probe` gave `info`."""
     with _naming(path), open(path, "rb") as file:
-        if not stream and file.read(len(ogg.SIGNATURE)) == ogg.SIGNATURE:
+        signature = None if stream else file.read(len(ogg.SIGNATURE))
+        if signature == flac.SIGNATURE:
+            if (audio := flac.read_stretch(file, info, start, frames)) is not None:
+                return audio
+        elif signature == ogg.SIGNATURE:
             from jaxsep.audio.decoders import vorbis
 
             audio = vorbis.read_stretch(file, info, start, frames)

@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 from jaxsep.audio import decode
-from jaxsep.audio.decoders import ogg, vorbis
+from jaxsep.audio.decoders import flac, ogg, vorbis
 from jaxsep.errors import UserError
 from tests.audio.helpers import encode, music
 from tests.helpers import noise
@@ -113,3 +113,31 @@ def test_16_bit_samples_are_the_floats_that_libsndfile_gives(tmp_path, suffix):
     soundfile.write(path := tmp_path / f"a.{suffix}", np.c_[every, every[::-1]], RATE, "PCM_16")
     expected = soundfile.read(path, dtype="float32")[0].T
     np.testing.assert_array_equal(stretch(path, 1, len(every) - 1), expected[:, 1:])
+
+
+@pytest.mark.skipif(flac.miniaudio is None, reason="needs miniaudio")
+@pytest.mark.parametrize("channels", [1, 2, 6])
+def test_16_bit_flac_is_exact_the_fast_way(tmp_path, channels):
+    path = written(tmp_path / "a.flac", channels)
+    whole, info = soundfile.read(path, dtype="float32", always_2d=True)[0].T, decode.probe(path)
+    for start, frames in [(0, FRAMES), (4095, 2), (100_000, 50_000), (140_000, 9), (FRAMES - 1, 1)]:
+        with open(path, "rb") as file:
+            part = flac.read_stretch(file, info, start, frames)
+        np.testing.assert_array_equal(part, whole[:, start : start + frames])
+
+
+def test_24_bit_flac_keeps_its_bits(tmp_path):
+    soundfile.write(path := tmp_path / "a.flac", song(2).T, RATE, "PCM_24")
+    wanted = soundfile.read(path, dtype="float32")[0].T[:, 500:900]
+    np.testing.assert_array_equal(stretch(path, 500, 400), wanted)
+
+
+def test_damage_in_flac_shifts_nothing_in_a_stretch(tmp_path):
+    path, random = written(tmp_path / "a.flac"), np.random.default_rng(0)
+    intact, info, whole = path.read_bytes(), decode.probe(path), decode.read(path)[0]
+    for _ in range(30):
+        at, size = random.integers([10_000, 1], [len(intact) - 30_000, random.choice([9, 20_000])])
+        path.write_bytes(intact[:at] + random.bytes(size) + intact[at + size :])
+        start, frames = map(int, random.integers(1, FRAMES // 2, 2))
+        part = decode.read_stretch(path, info, start, frames)
+        assert ((part == whole[:, start : start + frames]) | (part == 0)).all()

@@ -47,7 +47,7 @@ class SndfileSource:
         block = self._sound.read(frames, dtype="int16" if is_short else "float32", always_2d=True)
         if len(block) < frames:
             raise Truncated
-        return _from_16_bits(block) if is_short else block.T
+        return from_16_bits(block) if is_short else block.T
 
     def _seek(self, start: int) -> None:
         """libsndfile misses its mark within the last page of Vorbis, so that is read up to."""
@@ -82,7 +82,7 @@ def open_sndfile(file: BinaryIO, stack: contextlib.ExitStack) -> SndfileSource |
     return SndfileSource(sound)
 
 
-def _from_16_bits(interleaved: np.ndarray) -> np.ndarray:
+def from_16_bits(interleaved: np.ndarray) -> np.ndarray:
     audio = np.empty(interleaved.shape[::-1], np.float32)
     if len(audio) == 2 and np.little_endian:
         # Splitting 32-bit words takes half the time of picking every other sample.
