@@ -43,6 +43,7 @@ nav:
   - Home: index.md
   - Use:
       - separating.md
+      - streaming.md
       - checkpoints.md
       - model-card.md
       - evaluation.md

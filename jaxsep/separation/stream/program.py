@@ -72,5 +72,5 @@ def _variables(atoms: Sequence[Any]) -> list[Var]:
 
 
 def _shared(array: jax.Array) -> jax.Array:
-    digest = hashlib.sha256(np.ravel(np.asarray(array)).view(np.uint8)).digest()
+    digest = hashlib.sha256(np.ravel(np.asarray(array)).view(np.uint8).data).digest()
     return _prepared.setdefault((digest, jax.typeof(array), array.sharding), array)
