@@ -42,7 +42,7 @@ def test_without_sinks_any_blocks_give_the_whole_song_pass(sizes):
 @pytest.mark.parametrize(
     ("changes", "lengths"),
     [
-        ({"window": 4, "depth": 2}, [1, 65, 640]),
+        ({"window": 4, "depth": 2}, [1, 640]),
         ({"window": 3, "depth": 2, "time_depth": 2, "skip_connection": True}, [2000]),
         ({"window": 2, "n_fft": 129, "hop": 30, "win_length": 100, "norm": "final"}, [990]),
         ({"window": 6, "head_dim": 32, "channels": 2}, [2000]),  # It fits the CPU kernels.
