@@ -44,6 +44,7 @@ nav:
   - Use:
       - separating.md
       - streaming.md
+      - precision.md
       - checkpoints.md
       - model-card.md
       - evaluation.md

@@ -74,15 +74,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _open(args: argparse.Namespace) -> "Stream":
-    from jaxsep.checkpoints.load import load_model
-    from jaxsep.separation.runner import Runner
-    from jaxsep.separation.stream import Stream
+    from jaxsep.separation.separator import load
 
     download_with_bar(args.model)
-    runner = Runner(load_model(args.model, args.model_config), precision=args.precision)
-    stem = runner.config.stems[0] if args.stem is None else args.stem
-    stream = Stream(runner, args.rate, args.channels, args.latency, [stem])
-    if runner.config.look_ahead is None:
+    separator = load(args.model, args.model_config, args.precision)
+    stem = separator.stems[0] if args.stem is None else args.stem
+    stream = separator.stream(args.rate, args.channels, args.latency, stems=[stem])
+    if stream.slides:
         logger.info(
             "This model has no window, so it slides its chunk, at %.1f times the work of separate.",
             stream.cost,

@@ -91,7 +91,7 @@ class _Lane:
         rate: int,
         shape: tuple[int, ...],
     ) -> None:
-        rest = _own_rest(runner.config.stems)
+        rest = own_rest(runner.config.stems)
         self._rest = heads.index(rest) if rest is not None and rest in heads else None
         runner = runner.only(heads)
         config, (signals, channels, _) = runner.config, shape
@@ -130,7 +130,7 @@ class _Lane:
         return stems
 
 
-def _own_rest(stems: Sequence[str]) -> int | None:
+def own_rest(stems: Sequence[str]) -> int | None:
     """Which of a model's several stems holds whatever the others do not."""
     names = [canonical(stem) for stem in stems] if len(stems) > 1 else []
     return next((i for i, name in enumerate(names) if name == "other" or left_out_of(name)), None)

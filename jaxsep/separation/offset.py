@@ -22,7 +22,7 @@ def offset_of(chunks: np.ndarray, rate: int) -> np.ndarray | None:
     levels = np.array([_level(each) for each in chunks.reshape(-1, chunks.shape[-1])], np.float32)
     if not levels.any():
         return None
-    return levels.reshape(*chunks.shape[:-1], 1) * ~_is_silent(chunks)
+    return levels.reshape(*chunks.shape[:-1], 1) * ~silent_samples(chunks)
 
 
 def _level(signal: np.ndarray) -> float:
@@ -45,7 +45,7 @@ def _tapered_mean(audio: np.ndarray) -> np.ndarray:
     return np.einsum("...n,n", audio, window / window.sum())
 
 
-def _is_silent(audio: np.ndarray) -> np.ndarray:
+def silent_samples(audio: np.ndarray) -> np.ndarray:
     from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
     return maximum_filter1d(minimum_filter1d(audio == 0, _SILENT_RUN), _SILENT_RUN)

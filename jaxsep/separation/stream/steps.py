@@ -14,8 +14,8 @@ from jaxsep.audio.stft import LEAST_WEIGHT, Stft
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model, ModelConfig
 from jaxsep.separation.chunks import Backlog, pad_to
-from jaxsep.separation.engine import _own_rest
-from jaxsep.separation.offset import _is_silent, offset_of
+from jaxsep.separation.engine import own_rest
+from jaxsep.separation.offset import offset_of, silent_samples
 from jaxsep.separation.runner import Runner
 from jaxsep.separation.stream.program import Program
 
@@ -60,7 +60,7 @@ class Steps:
         self._groups = ChannelGroups(channels, config.channels)
         self._states = [_on_device(first, runner) for _ in range(len(self._groups))]
         self._signal, self._offset = Backlog(), _Offset(config, channels)
-        rest = _own_rest(config.stems)
+        rest = own_rest(config.stems)
         self._rest = heads.index(rest) if rest is not None and rest in heads else None
         self._frame = 0
         """The first of the next step."""
@@ -156,7 +156,7 @@ class _Offset:
 
     def within(self, audio: np.ndarray) -> np.ndarray:
         """What to subtract from this audio. Digital silence has no offset."""
-        return self._level * ~_is_silent(audio) if self._level.any() else self._level
+        return self._level * ~silent_samples(audio) if self._level.any() else self._level
 
 
 _programs: weakref.WeakKeyDictionary[Model, dict[Plan, tuple[Program, Any]]] = (

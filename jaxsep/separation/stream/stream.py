@@ -45,6 +45,7 @@ class Stream:
         stems: The names of the stems that it gives.
         cost: How many times as much audio the model hears as in `separate`. At most 1 for a
             windowed model, which hears each frame once.
+        slides: Whether the model keeps no state, and so hears its last chunk again at every step.
 
     Example:
         ```python
@@ -79,6 +80,7 @@ class Stream:
         self._method = kind(copy.copy(runner), heads, self.channels, delay)
         self.latency: float = self._method.delay / config.sample_rate + resampling
         self.cost: float = self._method.cost
+        self.slides = kind is Sliding
         self._there = Resampler(*rates, (self.channels,))
         self._back = Resampler(*rates[::-1], (len(heads), self.channels))
         self._nothing = np.zeros((len(heads), self.channels, 0), np.float32)
