@@ -35,9 +35,11 @@ class Head {
       : length_(length), width_(width), padded_(round_up(width, kLanes * kTerms)),
         depth_(padded_ / kTerms) {
     static thread_local Scratch scratch;
-    const Index rows = round_up(length, 2) + kRows;
-    queries_ = scratch.reserve(depth_ * kWide * kLanes + rows * (depth_ + padded_ + kWide * kLanes));
-    keys_ = queries_ + depth_ * kWide * kLanes;
+    const Index rows = round_up(length, 2 * amx::kSide) + kRows;
+    const Index lanes = kWide * kLanes;
+    queries_ = scratch.reserve((depth_ + padded_) * lanes + rows * (depth_ + padded_ + lanes));
+    results_ = queries_ + depth_ * lanes;
+    keys_ = results_ + padded_ * lanes;
     values_ = keys_ + rows * depth_;
     scores_ = values_ + rows * padded_;
   }
@@ -59,6 +61,8 @@ class Head {
   }
 
  private:
+  static bool by_amx() { return kTerms == 2 && amx::usable(); }
+
   static INLINE Floats pair(Floats a, Floats b) {
 #ifdef __AVX512BF16__
     const Ints lanes = lane_numbers() * 0x10001 + (kLanes << 16);
@@ -86,13 +90,34 @@ class Head {
       for (Index at = 0; at < depth_; at += kLanes) {
         store(keys_ + row * depth_ + at, words(k[row], at, 1));
       }
-      if (row % kTerms) continue;
+      if (row % kTerms || by_amx()) continue;
       for (Index at = 0; at < padded_; at += kLanes) {
         Floats word = load_first(v[row] + at, width_ - at);
         if constexpr (kTerms == 2) {
           word = pair(word, row + 1 < length_ ? load_first(v[row + 1] + at, width_ - at) : Floats{});
         }
         store(values_ + row / kTerms * padded_ + at, word);
+      }
+    }
+    if (by_amx()) turn_values(v);
+  }
+
+  // AMX sums along the rows of its left factor. So the values go there, as (width, pairs of keys).
+  Index key_pairs() const { return round_up(length_, 2 * amx::kSide) / 2; }
+
+  void turn_values(Strided<const float> v) {
+    const Index pairs = key_pairs();
+    for (Index first = 0; first < pairs; first += kLanes) {
+      for (Index at = 0; at < padded_; at += kLanes) {
+        const auto part = [&](Index row) INLINED {
+          return row < length_ ? load_first(v[row] + at, width_ - at) : Floats{};
+        };
+        Floats square[kLanes];
+        UNROLL for (int i = 0; i < kLanes; i++) {
+          square[i] = pair(part(2 * (first + i)), part(2 * (first + i) + 1));
+        }
+        transpose(square);
+        UNROLL for (int i = 0; i < kLanes; i++) store(values_ + (at + i) * pairs + first, square[i]);
       }
     }
   }
@@ -125,8 +150,20 @@ class Head {
         });
       }
     };
-    score({0, shared}, 0, std::false_type());
-    if constexpr (kVectors == 1) score(near, shared, std::true_type());
+    if (by_amx()) {
+      amx::multiply<Floats>({keys_, 1, depth}, {queries_, kQueries, kPanel}, depth, shared, kQueries,
+                            [&](Index key, Index lane, Floats s) INLINED {
+                              store(scores + key * kQueries + lane, s);
+                            });
+      for (Index key = 0; key < shared; key++) {
+        UNROLL for (int j = 0; j < kVectors; j++) {
+          peak[j] = at_least(load(scores + key * kQueries + j * kLanes), peak[j]);
+        }
+      }
+    } else {
+      score({0, shared}, 0, std::false_type());
+      if constexpr (kVectors == 1) score(near, shared, std::true_type());
+    }
 
     for (Index key = 0; key < seen; key += kTerms) {
       UNROLL for (int j = 0; j < kVectors; j++) {
@@ -144,6 +181,7 @@ class Head {
     float factor[kQueries];
     UNROLL for (int j = 0; j < kVectors; j++) store(factor + j * kLanes, 1 / total[j]);
     for (Index row = 0; row < count; row++) factor[row] *= *gates[first + row];
+    if (by_amx()) return weigh_by_amx(kQueries, count, factor, {out[first], out.step});
     by_columns(0, padded, [&](auto vectors, Index column) INLINED {
       for (Index row = 0; row < count; row += kRows) {
         Tile<Type, vectors> tile;
@@ -159,6 +197,27 @@ class Head {
         });
       }
     });
+  }
+
+  // The results come as (width, `lanes`), and are turned back.
+  INLINE void weigh_by_amx(Index lanes, Index count, const float* factor, Strided<float> out) const {
+    const Index pairs = key_pairs();
+    float* const results = results_;
+    std::fill(scores_ + (length_ + 1) / 2 * lanes, scores_ + pairs * lanes, 0);
+    amx::multiply<Floats>({values_, 1, pairs}, {scores_, lanes, kPanel}, pairs, padded_, lanes,
+                          [&](Index at, Index lane, Floats y) INLINED {
+                            store(results + at * lanes + lane, y * load(factor + lane));
+                          });
+    for (Index lane = 0; lane < count; lane += kLanes) {
+      for (Index at = 0; at < width_; at += kLanes) {
+        Floats square[kLanes];
+        UNROLL for (int i = 0; i < kLanes; i++) square[i] = load(results + (at + i) * lanes + lane);
+        transpose(square);
+        UNROLL for (int i = 0; i < kLanes; i++) {
+          if (lane + i < count) store_first(out[lane + i] + at, square[i], width_ - at);
+        }
+      }
+    }
   }
 
   // Lays queries out as (depth, `lanes`), scaled so that their scores are powers of 2.
@@ -178,7 +237,7 @@ class Head {
   }
 
   Index length_, width_, padded_, depth_;
-  float *queries_, *keys_, *values_, *scores_;
+  float *queries_, *results_, *keys_, *values_, *scores_;
 };
 
 }  // namespace jaxsep

@@ -21,7 +21,7 @@ using Array = ffi::Buffer<ffi::F32>;
 using Result = ffi::ResultBuffer<ffi::F32>;
 
 // Short sequences are joined up to this many tokens, so that they share the reading of weights.
-constexpr Index kTaskTokens = 5 * kBatch;
+constexpr Index kTaskTokens = 240;
 
 // Runs `task(0)` to `task(count - 1)`. The caller takes tasks too, and waits only for those that
 // have begun, so a pool whose threads are all busy cannot hold it up.

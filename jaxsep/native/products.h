@@ -4,7 +4,7 @@
 // loop serves them, and only `add` differs: it adds the dot product of two words to each lane.
 #pragma once
 
-#include "vectors.h"
+#include "amx.h"
 
 namespace jaxsep {
 
@@ -19,7 +19,7 @@ constexpr int kWide = 2;
 constexpr int kPanel = 16;
 constexpr int kBlock = 64;
 // Rows that meet the weights together, while those are in the nearest cache.
-constexpr int kBatch = 8 * kRows;
+constexpr int kBatch = amx::kCompiled ? 6 * amx::kSide : 8 * kRows;
 
 struct Float32 {
   static constexpr int kTerms = 1;
@@ -92,13 +92,6 @@ INLINE auto lowest_bytes(Ints v) {
   return __builtin_convertvector(__builtin_convertvector(v, Shorts), Bytes);
 #endif
 }
-
-// Words in memory. `next` leads to the next row of a left factor, or the next panel of a right one.
-struct Factor {
-  const float* words;
-  Index step;  // To the next word of the sum.
-  Index next;
-};
 
 template <class Type, int kVectors>
 struct Tile {
@@ -178,7 +171,7 @@ class Inputs {
   Inputs(Scratch& scratch, Index rows, Index width, bool turn = true)
       : width_(width), padded_(round_up(width, kBlock)), depth_(padded_ / Type::kTerms),
         turn_(turn) {
-    rows = round_up(rows, kRows);
+    rows = round_up(rows, std::lcm(kRows, amx::kSide));
     turned_ = scratch.reserve(padded_ + rows * (depth_ + 1));
     words_ = turned_ + padded_, scales_ = words_ + rows * depth_;
   }
@@ -200,15 +193,25 @@ class Inputs {
                                        Put put) const {
     const Matrix m = matrix;  // Copies, which no store of a result can change.
     const Inputs in = *this;
+    const Index panel = m.depth * kPanel;
+    const auto finish = [&](Index row, Index at, auto sums) INLINED {
+      put(row, at, in.scaled(m, row, at, sums) + load(m.bias + at));
+    };
+    if constexpr (amx::kCompiled && Type::kTerms > 1) {
+      if (amx::usable()) {
+        return amx::multiply<typename Type::Sums>(
+            {in.words_, 1, in.depth_}, {m.words + first * m.depth, kPanel, panel}, m.depth, rows,
+            end - first,
+            [&](Index row, Index at, auto sums) INLINED { finish(row, first + at, sums); });
+      }
+    }
     by_columns(first, end, [&](auto vectors, Index column) INLINED {
-      const Index panel = m.depth * kPanel;
       const Factor b = {m.words + column / kPanel * panel + column % kPanel, kPanel, panel};
       for (Index row = 0; row < rows; row += kRows) {
         Tile<Type, vectors> tile;
         tile.add({in.words_ + row * in.depth_, 1, in.depth_}, b, in.depth_);
         tile.each(rows - row, [&](int i, int j, auto sums) INLINED {
-          const Index at = column + j * kLanes;
-          put(row + i, at, in.scaled(m, row + i, at, sums) + load(m.bias + at));
+          finish(row + i, column + j * kLanes, sums);
         });
       }
     });

@@ -96,7 +96,7 @@ def choose(
     best, best_speed, notes = exact, _LEAST_SPEED_UP, []
     for form in [*forms_of("int8", device), *forms_of("bfloat16", device)]:
         if device.platform == "cpu" and best.precision == "int8" and best_speed >= 2:
-            break  # A CPU's bfloat16 is at most twice as fast as its float32.
+            break  # Where int8 gains this much, bfloat16 runs on the same unit at half its rate.
         actual, seconds = _timed(prepare(form), stretch)
         error, speed = _energy(actual - expected), exact_seconds / seconds
         decibels = -10 * math.log10(max(error / _energy(expected), 1e-20))

@@ -53,7 +53,13 @@ def test_a_damaged_library_is_built_again_and_then_kept(tmp_path):
 @pytest.mark.usefixtures("kernels")
 @pytest.mark.skipif(platform.machine() != "x86_64" or sys.platform != "linux", reason="x86 Linux")
 @pytest.mark.parametrize(
-    ("cpu", "needs"), [("x86-64", "sse2"), ("haswell", "avx2"), ("skylake-avx512", "avx512bw")]
+    ("cpu", "needs"),
+    [
+        ("x86-64", "sse2"),
+        ("haswell", "avx2"),
+        ("skylake-avx512", "avx512bw"),
+        ("cooperlake", "amx_tile"),  # Without AMX, these are the CPU's own kernels.
+    ],
 )
 def test_the_kernels_for_older_cpus_pass_too(cpu, needs):
     if needs not in Path("/proc/cpuinfo").read_text().split():
