@@ -73,7 +73,7 @@ def override(config: T, changes: Mapping[str, Any]) -> T:
             _group_of(fields, path)[path.rpartition(".")[2]] = value
         changed = type(config)(**fields)
     except UserError:
-        _check_paths(to_dict(config), changes)
+        _check_paths(config, changes)
         raise
     if hook := getattr(changed, "_after_override", None):
         hook(changes)
@@ -99,9 +99,9 @@ def _group_of(fields: dict[str, Any], path: str) -> dict[str, Any]:
     return fields
 
 
-def _check_paths(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+def _check_paths(config: Any, changes: Mapping[str, Any]) -> None:
     """Explains a field that is looked for in the wrong group, or a value given to a whole group."""
-    values = dict(leaves(fields))
+    values = dict(leaves(to_dict(config)))
     known = {path.rsplit(".", up)[0] for path in values for up in range(path.count(".") + 1)}
     for path, value in changes.items():
         inside = [name for name in values if name.startswith(f"{path}.")]
@@ -111,7 +111,7 @@ def _check_paths(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
                 f"Set one of them, as in {inside[0]}={values[inside[0]]}."
             ) from None
         group, _, name = path.rpartition(".")
-        if path in known:
+        if path in known or _is_free_form(config, group):
             continue
         if not group:
             names = {place.rpartition(".")[2] for place in known}
@@ -120,6 +120,12 @@ def _check_paths(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
         if places := _elsewhere(name if not group or group in known else path, known):
             offer = " or ".join(map(repr, places))
             raise UserError(f"unknown field {path!r}. Did you mean {offer}?") from None
+
+
+def _is_free_form(config: Any, group: str) -> bool:
+    """Whether the group is a mapping, whose keys the user chooses."""
+    found = functools.reduce(lambda x, name: getattr(x, name, None), group.split("."), config)
+    return isinstance(found, Mapping)
 
 
 def _elsewhere(ending: str, known: set[str]) -> list[str]:

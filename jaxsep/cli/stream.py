@@ -10,19 +10,19 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from jaxsep.cli.models import add_precision_argument, download_with_bar
 from jaxsep.cli.separate import DEFAULT_MODEL
 from jaxsep.errors import UserError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxsep.separation.stream import Stream
 
 logger = logging.getLogger(__name__)
 
 _IN, _OUT = 0, 1
-_SAMPLE = np.dtype("<f4")
+_SAMPLE, _SAMPLE_BYTES = "<f4", 4
 _READ_BYTES = 2**16
 _FILE_SIGNATURES = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"ID3\x03", b"ID3\x04")
 _BEHIND_SECONDS = 1
@@ -94,11 +94,13 @@ class _Source:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self._channels, self._decode = args.channels, _DECODE.format(args)
-        self._frame = max(args.channels, 1) * _SAMPLE.itemsize
+        self._frame = max(args.channels, 1) * _SAMPLE_BYTES
         self._partial, self._taken, self._warned = b"", 0, False
         self._dropper: threading.Thread | None = None
 
-    def blocks(self) -> Iterator[np.ndarray]:
+    def blocks(self) -> Iterator["np.ndarray"]:
+        import numpy as np
+
         if self._dropper:
             self._dropper.join()
         while (data := self._read()) is not None:
@@ -136,8 +138,10 @@ class _Source:
         self._partial, self._taken = data[whole:], self._taken + whole
         return data[:whole] if new else None
 
-    def _sound(self, block: np.ndarray) -> np.ndarray:
+    def _sound(self, block: "np.ndarray") -> "np.ndarray":
         """Bad samples become silence. To drop them would shift all that follows."""
+        import numpy as np
+
         from jaxsep.separation.stream.stream import LOUDEST
 
         good = np.abs(block) <= LOUDEST
@@ -188,7 +192,7 @@ def _wait_for_input() -> None:
             raise BrokenPipeError
 
 
-def _write(audio: np.ndarray) -> None:
+def _write(audio: "np.ndarray") -> None:
     data = memoryview(audio.T.astype(_SAMPLE).tobytes())
     while data:
         try:

@@ -141,6 +141,18 @@ def test_any_ogg_page_but_the_last_can_be_lost(media, heard, kind, tmp_path):
             assert snr(expected[:, after], audio[:, after]) > 15
 
 
+def test_vorbis_that_was_joined_while_on_air_has_no_gap(media, heard, tmp_path):
+    data, song = media["vorbis"]
+    (tmp_path / "whole").write_bytes(data)
+    with open(tmp_path / "whole", "rb") as file:
+        pages = list(ogg.pages(file, 0))
+    headers = max(page.end for page in pages if page.granule == 0)
+    audio, said = heard(2 * (data[:headers] + data[pages[9].end :]))
+    length = audio.shape[1] // 2
+    assert 0 <= song.shape[1] - pages[9].granule - length <= 2048 and not said
+    assert snr(np.tile(song[:, -length:], 2), audio) > 90
+
+
 @pytest.mark.parametrize("kind", ["flac", "vorbis", "mp3", "m4a"])
 def test_stretches_of_a_damaged_file_are_those_of_the_whole(media, heard, kind, tmp_path):
     data, _ = media[kind]

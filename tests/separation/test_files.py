@@ -146,7 +146,10 @@ def test_formats_can_take_turns_in_one_folder(separate):
 
 def test_a_folder_of_the_first_release_is_still_recognised(separate):
     song("a.wav")
+    separate("a.wav", "--precision", "float32")
+    before = Path("out/a/vocals.wav").stat().st_mtime_ns
     separate("a.wav")
+    assert Path("out/a/vocals.wav").stat().st_mtime_ns == before
     record = json.loads(Path("out/a/.jaxsep.json").read_text())
     assert record["version"] == 1
     assert set(record) == {"version", "location", "content", "recipe", "files"}

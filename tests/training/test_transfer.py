@@ -18,7 +18,7 @@ from jaxsep.models.base import Estimate
 from jaxsep.models.registry import abstract_model, create_model
 from jaxsep.models.weights import arrays_of, model_from_arrays
 from jaxsep.settings import to_dict
-from jaxsep.training import distillation, trainer, transfer
+from jaxsep.training import distillation, transfer
 from jaxsep.training.config import Config
 from jaxsep.training.config_files import apply_settings, load_config
 from jaxsep.training.run import resume
@@ -179,7 +179,7 @@ def test_a_pytorch_band_split_teacher_of_four_stems_is_distilled(
 
     weights = {name: 2 * np.asarray(x) for name, x in arrays_of(teacher).items()}
     other = model_from_arrays(teacher.config, weights)
-    monkeypatch.setattr(trainer, "load_model", lambda *_: other)
+    monkeypatch.setattr(distillation, "load_model", lambda *_, **__: other)
     assert main([*command, "--steps", "3"]) == 2
     assert "other weights than train.teacher" in capsys.readouterr().err
 

@@ -20,7 +20,7 @@ from jaxsep.audio.decoders.source import (
     Part,
     Unreadable,
 )
-from jaxsep.audio.decoders.timeline import Timeline
+from jaxsep.audio.decoders.timeline import Piece, Timeline
 from jaxsep.audio.decoders.track import (
     FAILURES,
     LONGEST_GAP_SECONDS,
@@ -156,6 +156,8 @@ class FfmpegSource:
         line.silences += [(begin + round(at * rate), round(n * rate)) for at, n in part.silences]
         self.findings.cut |= part.cut
         sought, pieces = track.pieces_from(start)
+        if part.opening:
+            pieces = self._retimed(pieces, *part.opening)
         if sought is not None:
             line.origin, line.position = track.origin, sought
         elif not part.resumes:
@@ -166,6 +168,18 @@ class FfmpegSource:
                 yield from self._begin(part, track, line, first[0].time, first[0].missed)
         yield from line.place(pieces, track.clock())
         yield from self._end(part, track, line, begin)
+
+    def _retimed(self, pieces: Iterator[Piece], opening: Spliced, end: float) -> Iterator[Piece]:
+        """Those of a part's opening get the time stamps that make them stop at `end`."""
+        with open_container(opening, self._whole.kind) as container:
+            track = Track(container, 0, like=self._whole)
+            lengths = [len(piece.samples) for piece in track.pieces_from(0)[1]]
+        time = round(end * track.rate) - sum(lengths)
+        if time > 0:
+            for length, piece in zip(lengths, pieces, strict=False):
+                yield piece._replace(time=time)
+                time += length
+        yield from pieces
 
     def _end(self, part: Part, track: Track, line: Timeline, begin: int) -> Iterator[np.ndarray]:
         """Tells damage at the end, which becomes silence, from a file that is cut short."""

@@ -44,6 +44,6 @@ def read_stretch(file: BinaryIO, info: AudioInfo, start: int, frames: int) -> np
 def _decoded(file: BinaryIO, info: AudioInfo, start: int, frames: int) -> np.ndarray | None:
     blocks = miniaudio.flac_stream_file(os.path.abspath(file.name), frames, start)
     with contextlib.closing(blocks), contextlib.suppress(miniaudio.DecodeError, UnicodeError):
-        if len(block := next(blocks, ())) == frames * info.channels:
+        if len(block := next(blocks, b"")) == frames * info.channels:
             return np.frombuffer(block, np.int16).reshape(frames, info.channels)
     return None

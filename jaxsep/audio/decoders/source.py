@@ -67,6 +67,8 @@ class Part(NamedTuple):
     cut: bool = False
     silences: tuple[tuple[float, float], ...] = ()
     """The start and length, in seconds, of the silent frames that were put into it."""
+    opening: tuple[Spliced, float] | None = None
+    """Its beginning as a file, and the time stamp in seconds at which that ends."""
 
 
 class Source(Protocol):

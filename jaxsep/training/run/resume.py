@@ -92,8 +92,10 @@ def latest_step(folder: epath.Path) -> int:
 
 def data_fingerprint(folder: epath.Path) -> str | None:
     """That of the run in the folder. None if there is none, or a later check will say why not."""
+    if not runs.is_run(folder):
+        return None
     with contextlib.suppress(UserError):
-        if runs.is_run(folder) and (steps := runs.checkpoint_steps(folder)):
+        if steps := runs.checkpoint_steps(folder):
             return runs.read_progress(folder, steps[-1]).get("data_fingerprint")
     return None
 

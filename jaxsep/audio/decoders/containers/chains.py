@@ -1,7 +1,8 @@
 """Ogg files that are chains of songs, or have lost pages.
 
-FFmpeg times a page by the one before it, and so misplaces the first after a hole. It does work
-out where a stream begins, so each unbroken run of pages is given the headers and opened anew.
+FFmpeg times a page by the one before it, and so misplaces the first after a hole. So each unbroken
+run of pages is given the headers and opened anew. Some versions take any Vorbis stream to begin at
+zero, so its first page is timed from where that ends.
 """
 
 import itertools
@@ -80,8 +81,13 @@ def _song_parts(file: Spliced, song: list[_Page], stream: int) -> list[Part]:
             # Padding is taken off the last page's position, which so does not say where it starts.
             found[-1] = found[-1]._replace(end=_seconds(header, run[0].granule))
         else:
-            pieces = Spliced(file, [page.span for page in pages[:count] + run])
-            found.append(Part(pieces, resumes=bool(found), from_zero=run[0].follows_damage))
+            spans = [page.span for page in pages[:count] + run]
+            part = Part(Spliced(file, spans), resumes=bool(found), from_zero=run[0].follows_damage)
+            timed = next((n for n, page in enumerate(run) if page.granule > 0), None)
+            if header.startswith(_VORBIS) and timed is not None:
+                end = _seconds(header, run[timed].granule) or 0
+                part = part._replace(opening=(Spliced(file, spans[: count + timed + 1]), end))
+            found.append(part)
     return [part._replace(cut=cut) for part in found]
 
 
