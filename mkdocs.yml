@@ -50,6 +50,7 @@ nav:
       - evaluation.md
   - Train:
       - training.md
+      - distilling.md
       - data.md
       - cluster.md
       - buckets.md

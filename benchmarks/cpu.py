@@ -1,7 +1,7 @@
 """jaxsep beside OpenVINO and PyTorch on this CPU: in turn, on the same random weights.
 
     make benchmark
-    .venv-peer/bin/python benchmarks/cpu.py [chunk forms op song train memory] [--python PYTHON]
+    .venv-peer/bin/python benchmarks/cpu.py [chunk forms fast op song train memory] [--python P]
 
 All parts take about an hour on two cores, 16 GB of memory and 4 GB of temporary files.
 Run nothing else meanwhile.
@@ -89,6 +89,16 @@ class Benchmark:
         sides |= {name: (self.ours, wsa, name) for name in ("float32", "bfloat16", "int8")}
         sides["int8, on one core"] = self.ours, wsa, "int8", 1
         self._chunks(sides, first, exact={wsa: first})
+
+    def fast(self) -> None:
+        """One chunk with the student of wsa.py:fast"""
+        _, models = self.published, {"wsa": self.wsa, "fast": self.wsa.with_stem("fast")}
+        sides = {
+            f"{name}, {precision}": (self.ours, model, precision)
+            for precision in ("auto", "float32")
+            for name, model in models.items()
+        }
+        self._chunks(sides, "wsa, auto", exact={m: f"{n}, float32" for n, m in models.items()})
 
     def _chunks(self, sides: dict[str, tuple], base: str, exact: dict[Path, str]) -> None:
         """Each side is a task's maker, a model and options. `exact` names a model's reference."""
@@ -188,7 +198,7 @@ def _with(side: Callable[..., Command], **changes: Any) -> Callable[..., Command
 
 
 def main() -> None:
-    parts = ["chunk", "forms", "op", "song", "train", "memory"]
+    parts = ["chunk", "forms", "fast", "op", "song", "train", "memory"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")

@@ -26,7 +26,7 @@ def main() -> None:
     for run in args.runs:
         rows = list(map(json.loads, (run / "metrics.jsonl").read_text().splitlines()))
         steps = [row["step"] for row in rows]
-        seconds = np.cumsum(np.diff(steps, prepend=0) * [row["step_seconds"] for row in rows])
+        seconds = np.cumsum(np.diff(steps, prepend=0) * [r.get("step_seconds", 0) for r in rows])
         places = seconds / 60 if args.minutes else steps
         points = [(x, row[score]) for x, row in zip(places, rows, strict=True) if score in row]
         if not points:

@@ -37,6 +37,7 @@ def write_models(folder: str) -> dict[str, int]:
     save_torch(Path(folder, "full.ckpt"), create_model(full))
     save_model(Path(folder, "wsa.safetensors"), model := create_model(wsa))
     save_model(Path(folder, "wsa-int8.safetensors"), model, int8=True)
+    save_model(Path(folder, "fast.safetensors"), create_model(load_config("wsa:fast").model))
     return {"full": count_flops(full).total, "wsa": count_flops(wsa).total}
 
 

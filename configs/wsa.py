@@ -14,6 +14,8 @@ and 8.60 dB cSDR, against the teacher's 12.12 and 9.89 dB.
 The student takes its architecture and first weights from the teacher. Fields that are written in
 `model` below outrank the teacher's.
 
+    :fast    a student cut to half the teacher's width and heads, for a quarter of the FLOPs.
+             The recipe is ours, and we have run only its first steps
     :whole   3-minute examples in bfloat16, one on each device of 32 GB
     :mir1k, :small, :demo   for the runs of those variants of mel_roformer.py
 """
@@ -22,7 +24,7 @@ import dataclasses
 
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.settings import override
-from jaxsep.training.config import Config, LossConfig, TrainConfig
+from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
 from jaxsep.training.config_files import default_workdir, load_config
 
 default = Config(
@@ -51,6 +53,19 @@ whole = override(
     },
 )
 
+# Cutting loses more than a window does, so this one takes larger steps.
+fast = override(
+    default,
+    {
+        "model.dim": 192,
+        "model.heads": 4,
+        "model.mask_expansion": 2,
+        "train.learning_rate": 2e-4,
+        "train.schedule": ScheduleConfig(warmup_steps=500, cooldown=0.5),
+        "train.clip_norm": 1.0,
+    },
+)
+
 
 def student_of(variant: str, *, steps: int, learning_rate: float) -> Config:
     """Distils the run that a variant of mel_roformer.py leaves in its default folder."""
@@ -74,6 +89,7 @@ def student_of(variant: str, *, steps: int, learning_rate: float) -> Config:
 
 variants = {
     "default": default,
+    "fast": fast,
     "whole": whole,
     "mir1k": student_of("mir1k", steps=2000, learning_rate=1e-3),
     "small": student_of("small", steps=800, learning_rate=7e-4),

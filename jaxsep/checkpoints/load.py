@@ -1,7 +1,7 @@
 """From whatever a user calls a model to the model.
 
-That is a known name, a run folder, a file in our format, or a PyTorch checkpoint. Folders and
-files may be in a bucket, and files on Hugging Face.
+That is a known name, a run folder or one of its checkpoints, a file in our format, or a PyTorch
+checkpoint. Folders and files may be in a bucket, and files on Hugging Face.
 """
 
 import contextlib
@@ -21,6 +21,8 @@ from jaxsep.checkpoints.catalogue import BUNDLED, PUBLISHED, Published, bundled_
 from jaxsep.checkpoints.catalogue.hub import PREFIX, HubFile
 from jaxsep.checkpoints.model_file import about, open_model_file
 from jaxsep.checkpoints.torch.importer import find_config, import_model
+from jaxsep.checkpoints.torch.msst_config import Mismatch, fitting_options
+from jaxsep.checkpoints.torch.safe_yaml import read_yaml
 from jaxsep.checkpoints.torch.yaml_search import layout_in, own_yaml, yaml_in_use, yamls_in_folder
 from jaxsep.errors import UserError, suggestion
 from jaxsep.models.base import Model
@@ -42,6 +44,8 @@ class Run:
     """A run folder, which may lie in cloud storage."""
 
     location: str
+    step: int | None = None
+    """None for its best checkpoint."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +102,7 @@ def load_model(
     if isinstance(source, Run):
         from jaxsep.checkpoints import runs  # Orbax is slow to import.
 
-        return _renamed(runs.load_run_model(source.location), names, spec)
+        return _renamed(runs.load_run_model(source.location, source.step), names, spec)
     with contextlib.ExitStack() as stack:
 
         def on_disk(file: File) -> Path:
@@ -170,6 +174,15 @@ def check_model(spec: Spec, config: Spec | None = None) -> None:
     resolve(spec, config)
 
 
+def fits_yaml(spec: Spec, yaml: Path) -> bool:
+    """Whether `spec` is a PyTorch checkpoint on a disk, with the shapes that this YAML gives."""
+    if not os.path.isfile(path := os.path.expanduser(split_names(spec)[0])):
+        return False
+    with open_model_file(Path(path)) as file, contextlib.suppress(Mismatch):
+        return not file.is_ours and bool(fitting_options(read_yaml(yaml), layout_in(file)))
+    return False
+
+
 def model_identity(spec: Spec, config: Spec | None = None) -> str:
     """A short text that changes when the model's weights, its YAML or its stems' names do."""
     names = split_names(spec)[1]
@@ -183,7 +196,7 @@ def _identity(source: Published | Run | File, yaml: File | None) -> str:
     if isinstance(source, Run):
         from jaxsep.checkpoints import runs
 
-        return runs.run_identity(source.location)
+        return runs.run_identity(source.location, source.step)
     digest = hashlib.sha256()
     if isinstance(source, Path):
         yaml = yaml or yaml_in_use(source)
@@ -240,11 +253,14 @@ def _source(spec: Spec) -> Published | Run | File:
         )
     if buckets.is_remote(text) and (stored := BucketFile(text)).exists():
         return stored
-    if is_folder := os.path.isdir(path) or buckets.is_remote(text):
+    is_folder = os.path.isdir(path) or buckets.is_remote(text)
+    if is_folder or os.path.basename(os.path.normpath(path)).isdecimal():
         from jaxsep.checkpoints import runs
 
         if runs.is_run(path):
             return Run(path)
+        if checkpoint := runs.split_step(path):
+            return Run(*checkpoint)
     if text.lower() in BUNDLED:
         return bundled_file(text.lower())
     if is_folder:

@@ -110,10 +110,28 @@ def read_arrays(path: PathLike, step: int, item: str) -> dict[str, np.ndarray]:
         return ocp.PyTreeCheckpointHandler().restore(folder)
 
 
-def load_run_model(path: PathLike) -> Model:
-    """The best checkpoint's model, else the latest's, with averaged weights if the run has them."""
+def split_step(path: str) -> tuple[str, int] | None:
+    """The run and the step, if `path` is RUN/checkpoints/STEP."""
+    whole = path if is_remote(path) else os.path.abspath(path)
+    found = re.fullmatch(rf"(.+)[/\\]{CHECKPOINTS}[/\\]({_STEP})/*", whole)
+    if not (found and is_run(found[1])):
+        return None
+    if int(found[2]) not in (steps := checkpoint_steps(found[1])):
+        held = ", ".join(map(str, steps)) or "none yet"
+        raise UserError(f"{found[1]} has no checkpoint of step {found[2]}. It has: {held}.")
+    return found[1], int(found[2])
+
+
+def load_run_model(path: PathLike, step: int | None = None) -> Model:
+    """A step's model: by default the best, else the latest. Averaged weights come first."""
     config = read_run_config(path)
-    step = _chosen_step(path)
+    is_named, step = step is not None, _chosen_step(path) if step is None else step
+    if step == 0 and not is_named:
+        logging.getLogger(__name__).warning(
+            "%s has not beaten the weights that it started from, so it stands for those. "
+            "For others, name a folder in its %s.",
+            *(path, CHECKPOINTS),
+        )
     arrays = read_arrays(path, step, "weights")
     if config["train"].get("ema_decay") is not None:
         arrays |= read_arrays(path, step, "average")
@@ -123,9 +141,9 @@ def load_run_model(path: PathLike) -> Model:
         raise UserError(f"{path}: {error}") from None
 
 
-def run_identity(path: PathLike) -> str:
+def run_identity(path: PathLike, step: int | None = None) -> str:
     """Changes whenever `load_run_model` would give another model. Reads no weights."""
-    config, step = read_run_config(path), _chosen_step(path)
+    config, step = read_run_config(path), _chosen_step(path) if step is None else step
     with _reading(folder := _checkpoint(path, step)):
         saved_at = (folder / "_CHECKPOINT_METADATA").read_text()
     return hashlib.sha256(json.dumps([config["model"], step, saved_at]).encode()).hexdigest()
@@ -155,7 +173,7 @@ class CheckpointWriter:
         self._failed, self._quiet = False, _NoOrbaxTracebacks()
         with self._writing():
             (self._path / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
-            self._prune()
+            self._prune(starting=True)
         for logger in _ORBAX_LOGGERS:
             logger.addFilter(self._quiet)
         _hide_late_callbacks()
@@ -201,10 +219,14 @@ class CheckpointWriter:
             with contextlib.suppress(OSError, UserError):
                 self._prune()
 
-    def _prune(self) -> None:
+    def _prune(self, starting: bool = False) -> None:
         """Removes old checkpoints, and what a killed save left behind."""
         steps = checkpoint_steps(self._path)
-        kept = {*steps[-self._keep :], _chosen_step(self._path)} if steps else set()
+        kept: set[int | None] = set(steps[-self._keep :])
+        if steps == [0] and starting:  # No run resumes from there: it starts again.
+            kept = set()
+        elif steps:
+            kept.add(read_progress(self._path, steps[-1]).get("best_step"))
         for folder in _entries(self._path, rf"{_STEP}(\.orbax-checkpoint-tmp.*)?"):
             if folder.name not in map(str, kept) and folder.is_dir() and not _is_copy(folder):
                 if is_remote(folder):  # So that a half-removed checkpoint does not count.
@@ -280,8 +302,11 @@ def _checkpoint(path: PathLike, step: int) -> epath.Path:
 def _chosen_step(path: PathLike) -> int:
     if not (steps := checkpoint_steps(path)):
         raise UserError(f"{path} holds no checkpoint yet. Train until the first one is saved.")
-    best = read_progress(path, steps[-1]).get("best_step")
-    return best if best in steps else steps[-1]
+    progress = read_progress(path, steps[-1])
+    best: Any = progress.get("best_step")
+    # The starting weights are the best only once later ones have been scored.
+    is_unrivalled = best == 0 and not (progress["validations_without_gain"] or progress["plateaus"])
+    return best if best in steps and not is_unrivalled else steps[-1]
 
 
 @contextlib.contextmanager

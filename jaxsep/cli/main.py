@@ -5,6 +5,7 @@ of the package inside `run`, so that `--help` waits for none of it.
 """
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -23,6 +24,9 @@ COMMANDS = {
     "attention": "draw a model's attention maps",
     "models": "list the models that have names",
 }
+# Importing and tracing make objects that last. At Python's own threshold, looking for garbage
+# among them takes most of a second.
+_NEW_OBJECTS = 100_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,6 +57,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status: 2 for a user's mistake, 130 after Ctrl-C."""
     args = _parse(sys.argv[1:] if argv is None else argv)
+    gc.set_threshold(_NEW_OBJECTS)
     from jaxsep import plugins
     from jaxsep.cli import console
     from jaxsep.runtime import compilation_cache

@@ -13,11 +13,15 @@ _FIELDS = {
     "fold": "data.fold",
     "literal_other": "data.literal_other",
     "steps": "train.steps",
-    "teacher": "train.teacher",
     "teacher_config": "train.teacher_config",
     "init": "train.init",
     "init_config": "train.init_config",
     "profile": "train.profile",
+}
+# These take several values: the field of the first, and that of the others.
+_LISTS = {
+    "data": ("data.root", "data.more_roots"),
+    "teacher": ("train.teacher", "train.more_teachers"),
 }
 
 
@@ -27,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--config",
         required=True,
         metavar="CONFIG[:VARIANT]",
-        help="a config file, or the name of one of ours: configs/wsa.py, mel_roformer:small",
+        help="a config file, msst's YAML, or one of ours by name: wsa, finetune, mel_roformer:small",
     )
-    add("--data", nargs="+", metavar="DIR|demo", help="the data sets; layouts are found by name")
+    add("--data", nargs="+", metavar="DIR|demo", help="data sets or, with a teacher, plain songs")
     add("--valid", metavar="DIR", help="the songs to validate on (default: some of --data)")
     add_stem_arguments(parser)
     add(
@@ -38,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a folder or gs:// path; the same command resumes (default: runs/CONFIG[-VARIANT])",
     )
     add("--steps", metavar="N", help="the step to train up to")
-    add("--teacher", metavar="MODEL", help="the model to distil")
+    add("--teacher", nargs="+", metavar="MODEL", help="the model to distil; several are averaged")
     add("--teacher-config", metavar="YAML", help="a PyTorch teacher's config, if not beside it")
     add("--init", metavar="MODEL", help="the model whose architecture and weights to start from")
     add("--init-config", metavar="YAML", help="the same for a PyTorch --init")
@@ -74,12 +78,14 @@ def run(args: argparse.Namespace) -> int:
 
     cluster.initialize(args.coordinator, args.num_processes, args.process_id)
     given = {field: getattr(args, name, None) for name, field in _FIELDS.items()}
-    if args.data:
-        root, *more = [args.data] if isinstance(args.data, str) else args.data
-        given |= {"data.root": root, "data.more_roots": more}
+    for name, fields in _LISTS.items():
+        if values := getattr(args, name, None):
+            first, *more = [values] if isinstance(values, str) else values
+            given |= dict(zip(fields, (first, more), strict=True))
     config = config_files.load_config(args.config)
     config = override(config, {name: value for name, value in given.items() if value is not None})
     config = config_files.apply_settings(config, args.set)
+    config = config_files.with_yaml_for_init(config, args.config)
     workdir = args.workdir or config_files.default_workdir(args.config)
     config = cpu.tune(config, resume.run_folder(workdir))
     if not hosts.is_primary():

@@ -71,8 +71,13 @@ class DataConfig:
     """What `--valid` sets: the data to validate on, in place of held-out songs."""
     extra_roots: tuple[tuple[str, PositiveFloat], ...] = ()
     """More training data, as (root, weight) pairs. `root` has weight 1, and alone is tested on."""
-    layout: Literal["auto", "songs", "stems", "multitrack"] = "auto"
-    """For when names do not tell: `SONG/STEM.wav`, `STEM/SONG.wav` or `SONG/STEM/*.wav`."""
+    layout: Literal["auto", "songs", "stems", "multitrack", "plain"] = "auto"
+    """For when names do not tell: `SONG/STEM.wav`, `STEM/SONG.wav`, `SONG/STEM/*.wav`, or plain
+    songs with no stems."""
+    ignore_stems: bool = False
+    """Trains on the mixtures alone, as plain songs. Those of `valid_root` keep their stems."""
+    teacher_stems: str | None = None
+    """The folder that keeps a teacher's stems of plain songs. None is one in the cache."""
     fold: tuple[str, ...] = ()
     """The stems to keep apart. All others are summed into `other`. Empty keeps every stem."""
     literal_other: bool = False

@@ -6,11 +6,12 @@ import hashlib
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from jaxsep.data.config import DataConfig
 from jaxsep.data.layouts import find_tracks
+from jaxsep.data.layouts.plain import Plain, without_stems
 from jaxsep.data.sources import Remainder
 from jaxsep.data.spelling import check_spelt, lacked_by, only_vocals_and_other, stem_key
 from jaxsep.data.splits import divide, validation_tracks
@@ -30,7 +31,7 @@ _SKIPS_SHOWN = 5
 class Dataset:
     config: DataConfig
     kind: str
-    """One of "musdb", "dsd100", "mir1k", "demo" and "generic"."""
+    """One of "musdb", "dsd100", "mir1k", "demo", "plain" and "generic"."""
     divided: bool
     """False when the root sets no tracks aside for testing, so that "test" is every track."""
     splits: Mapping[str, Sequence[Track]]
@@ -54,6 +55,15 @@ class Dataset:
     def roots(self) -> list[tuple["Dataset", float]]:
         """Every root that is trained on, with its weight."""
         return [(self, 1.0), *self.extras]
+
+    def used_tracks(self) -> list[Track]:
+        """All that a run trains or validates on."""
+        return [t for root, _ in self.roots for t in root.splits["train"]] + self.tracks("valid")
+
+    def map(self, change: Callable[[Track], Track]) -> "Dataset":
+        splits = {split: list(map(change, tracks)) for split, tracks in self.splits.items()}
+        extras = [(extra.map(change), weight) for extra, weight in self.extras]
+        return dataclasses.replace(self, splits=splits, extras=extras)
 
     @property
     def stems(self) -> tuple[str, ...]:
@@ -84,7 +94,7 @@ class Dataset:
             stem if count == total else f"{stem} (in {count} of {total} tracks)"
             for stem, count in self._stem_counts().items()
         )
-        lines = [f"{self.name} ({self.kind}): {sizes}", f"Stems: {stems}"]
+        lines = [f"{self.name} ({self.kind}): {sizes}", f"Stems: {stems or 'none'}"]
         if self.config.valid_root:
             lines.append(f"The validation tracks are those of {self.config.valid_root}.")
         if not self.divided and self.config.more_roots:
@@ -107,8 +117,10 @@ class Dataset:
         return Counter(sorted(stem for track in self._distinct_tracks() for stem in track.stems))
 
 
-def open_dataset(config: DataConfig, *, released: bool = False) -> Dataset:
-    """Finds each root's layout and lists the tracks. `released` is as in `find_tracks`."""
+def open_dataset(
+    config: DataConfig, *, released: bool = False, plain: Plain | None = None
+) -> Dataset:
+    """Finds each root's layout and lists the tracks. The options are as in `find_tracks`."""
     if not config.roots:
         raise UserError(
             "No data set was given. Pass --data FOLDER (MUSDB18, MIR-1K or a folder per song),"
@@ -116,7 +128,7 @@ def open_dataset(config: DataConfig, *, released: bool = False) -> Dataset:
         )
     extra_roots = [root for root, _ in config.extra_roots]
     found = {
-        root: find_tracks(root, config.layout, fold=config.fold, released=released)
+        root: find_tracks(root, config.layout, fold=config.fold, released=released, plain=plain)
         for root in dict.fromkeys(filter(None, [*config.roots, config.valid_root, *extra_roots]))
     }
     if not released:
@@ -127,7 +139,12 @@ def open_dataset(config: DataConfig, *, released: bool = False) -> Dataset:
         (_joined(override(config, alone | {"root": root}), found), weight)
         for root, weight in config.extra_roots
     ]
-    return dataclasses.replace(_joined(config, found), extras=extras)
+    dataset = dataclasses.replace(_joined(config, found), extras=extras)
+    if not (plain and config.ignore_stems):
+        return dataset
+    kept = {"valid": dataset.splits["valid"]} if config.valid_root else {}
+    dataset = dataset.map(without_stems)
+    return dataclasses.replace(dataset, splits={**dataset.splits, **kept})
 
 
 def real_root(root: str) -> str:

@@ -46,11 +46,12 @@ def padded(source: Source, start: int, frames: int, channels: int) -> Audio:
 @dataclass(frozen=True)
 class File:
     path: Path
-    stream: int
+    stream: int | None
+    """None for the one that a player would take."""
     info: AudioInfo
 
     @classmethod
-    def open(cls, path: Path, stream: int = 0) -> "File":
+    def open(cls, path: Path, stream: int | None = 0) -> "File":
         return cls(path.absolute(), stream, decode.probe(path, stream))
 
     def read(self, start: int, frames: int) -> Audio:
@@ -114,6 +115,19 @@ class Resampled:
         audio = padded(self.source, first * theirs, count * theirs, native.channels)
         audio = resample(audio, native.sample_rate, self.sample_rate)
         return audio[:, start - first * ours :][:, :frames]
+
+
+@dataclass(frozen=True)
+class Scaled:
+    source: Source
+    gain: float
+
+    @property
+    def info(self) -> AudioInfo:
+        return self.source.info
+
+    def read(self, start: int, frames: int) -> Audio:
+        return self.source.read(start, frames) * np.float32(self.gain)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def _hold_out(tracks: list[Track], share: float) -> _Two:
     if train and valid:
         return train, valid
     # A lone stem has nothing to be separated from, so it cannot be scored.
-    lone, mixed = _part(tracks, lambda track: len(track.stems) > 1)
+    lone, mixed = _part(tracks, lambda track: len(track.stems) != 1)
     songs = {track.origin for track in mixed}
     if len(songs) > 1:
         chosen = _pick(songs, min(max(1, round(share * len(songs))), len(songs) - 1))

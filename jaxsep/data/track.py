@@ -21,7 +21,10 @@ UNDIVIDED = "undivided"
 class Track:
     name: str
     sources: Mapping[str, Source]
-    """By stem, all at one sample rate. Their lengths and channel counts may differ."""
+    """By stem, all at one sample rate. Their lengths and channel counts may differ.
+
+    A plain song has none, and only a mixture.
+    """
     mixture: Source | None = None
     song: str = ""
     """The song that this is a clip of, if it is not a whole one."""
@@ -29,6 +32,8 @@ class Track:
     """False for unrelated recordings that were put together to make a track."""
     literal_other: bool = False
     """Whether the user has said that `other` is a stem like `drums`, and never the instrumental."""
+    from_teacher: bool = False
+    """Whether the stems are a teacher's estimates."""
 
     @property
     def stems(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from jaxsep.arrays import Audio, AudioByStem
 from jaxsep.data.dataset import Track
 from jaxsep.errors import UserError
 from jaxsep.evaluation.measures.separated import Recording
-from jaxsep.evaluation.systems import Estimator, System, scorable_stems
+from jaxsep.evaluation.systems import Cost, Estimator, System, scorable_stems
 from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.registry import REGISTERED
 from jaxsep.models.weights import arrays_of, model_from_arrays
@@ -59,8 +59,21 @@ def model_system(
     code = [found.source_hash] if (found := REGISTERED.get(config.architecture)) else []
     parts = [candidate.identity, candidate.options, oracle, *code, *narrow]
     name, identity = " ".join([candidate.name, *narrow]), json.dumps(parts, sort_keys=True)
-    saving = candidate.model.flop_reduction()
-    return System(name, identity, stems, on_device, oracle=oracle, reduction=saving)
+    saving, cost = candidate.model.flop_reduction(), _cost(candidate)
+    return System(name, identity, stems, on_device, oracle=oracle, reduction=saving, cost=cost)
+
+
+def _cost(candidate: Candidate) -> Cost:
+    config, options = (
+        candidate.model.config,
+        _with_overlap(candidate.options, candidate.model.config),
+    )
+    chunk = options.get("chunk_seconds") or config.chunk_size / config.sample_rate
+    overlap = options.get("overlap_seconds") or 0.0
+    views = (3 if config.channels == 2 else 2) if options.get("tta") else 1
+    passes = views * chunk / (chunk - overlap)
+    flops = candidate.model.flops(round(chunk * config.sample_rate))
+    return Cost(overlap, passes, None if flops is None else flops * passes / chunk / 1e9)
 
 
 def under_window(candidate: Candidate, window: int) -> Candidate:

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +26,16 @@ Estimator = Callable[[Recording], AudioByStem]
 _MASK_SECONDS = 0.046
 
 
+class Cost(NamedTuple):
+    """Of a model on a long song."""
+
+    overlap_seconds: float
+    passes: float
+    """How often each sample goes through the model."""
+    gflop_per_second: float | None
+    """For each second of audio, if the model can count its operations."""
+
+
 @dataclasses.dataclass(frozen=True)
 class System:
     name: str
@@ -38,6 +49,7 @@ class System:
     oracle: bool = False
     """Whether the model is shown the clean stems."""
     reduction: Reduction | None = None
+    cost: Cost | None = None
 
     @property
     def label(self) -> str:

@@ -1,8 +1,9 @@
 """The protocol that every architecture meets, so that one trainer and one separator serve all."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Bool, Complex
 from pydantic import PositiveInt
@@ -58,6 +59,8 @@ class ModelConfig:
     """Fields that say how to train. Like `device_fields`, they never come from another model."""
     resizable_fields: ClassVar[tuple[str, ...]] = ("stems",)
     """Fields that may differ from a model's that is started from. Their arrays start afresh."""
+    cuttable_fields: ClassVar[tuple[str, ...]] = ()
+    """Sizes that `Model.cut` can lower."""
     stem_modules: ClassVar[str | None] = None
     """The attribute that lists one module for each stem. Those follow their stems by name."""
 
@@ -206,6 +209,19 @@ class Model(nnx.Module):
             look_ahead: The frames by which output trails input, up to `config.look_ahead`.
         """
         raise NotImplementedError
+
+    def cut(self, config: ModelConfig, saliency: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The arrays of a smaller model that keeps what matters most in this one.
+
+        Args:
+            config: This model's, with some of its `cuttable_fields` lowered.
+            saliency: How much each weight matters to the output, in arrays like the weights'.
+        """
+        raise NotImplementedError
+
+    def flops(self, samples: int) -> int | None:
+        """The operations in one pass over this many samples, if the model can count them."""
+        return None
 
     def flop_reduction(self) -> Reduction | None:
         """What the model's attention window saves, if it can count that."""

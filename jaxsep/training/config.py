@@ -20,6 +20,7 @@ from jaxsep.models.base import ModelConfig
 from jaxsep.models.registry import model_config
 from jaxsep.settings import Probability, settings, written_fields
 
+TASK_FIELDS = ("stems", "chunk_size")
 Decay = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -138,15 +139,25 @@ class TrainConfig:
     """The run stops after this many non-finite steps in a row."""
 
     teacher: str | None = None
-    """The model to distil: a name, a run folder or a file. It needs a mask term in `loss`."""
+    """The model to distil: a name, a run folder or a file. It gives plain songs their stems.
+
+    With a mask term in `loss`, it also gives the student its architecture and first weights.
+    """
+    more_teachers: tuple[str, ...] = ()
+    """The other values of `--teacher`. The stems of plain songs are the mean of all teachers'."""
     teacher_config: str | None = None
     """The YAML of a PyTorch `teacher`, if it does not lie beside it."""
     init: str | None = None
     """The model that gives the architecture and first weights; None for the teacher, if any."""
     init_config: str | None = None
     """The YAML of a PyTorch `init`, if it does not lie beside it."""
-    own_fields: tuple[str, ...] = ("stems", "chunk_size")
-    """The fields of `model` that stay as they are when another model gives the architecture."""
+    fresh_weights: bool = False
+    """Takes only the architecture from `init` or the teacher, and starts from random weights."""
+    own_fields: tuple[str, ...] = TASK_FIELDS
+    """The fields of `model` that stay as they are when another model gives the architecture.
+
+    With `init` alone, `stems` and `chunk_size` stay only if the config or the user named them.
+    """
     written_fields: tuple[str, ...] = ()
     """Fields of `model` that outrank the teacher's. `Config` lists here those that were written."""
     freeze: tuple[str, ...] = ()
@@ -166,6 +177,13 @@ class TrainConfig:
     def __post_init__(self) -> None:
         if self.schedule.kind == "plateau" and not self.validate_every:
             raise UserError("a plateau schedule needs validation. Set validate_every.")
+        if self.more_teachers and not self.teacher:
+            raise UserError("more_teachers needs a first one. Set teacher.")
+
+    @property
+    def source(self) -> str | None:
+        """The model that gives the architecture, if one does."""
+        return self.init or (self.teacher if self.loss.distils else None)
 
 
 @settings
@@ -189,7 +207,21 @@ class Config:
     def _after_override(self, changes: Iterable[str]) -> None:
         self._keep(name.split(".")[1] for name in changes if name.startswith("model."))
 
+    @property
+    def own_fields(self) -> set[str]:
+        """The fields of `model` that outrank those of `train.source`."""
+        train, own = self.train, set(self.train.own_fields)
+        if not train.loss.distils:
+            own -= {name for name in TASK_FIELDS if self._is_default(name)}
+        return own | {*train.written_fields, *self.model.device_fields, *self.model.run_fields}
+
+    def _is_default(self, name: str) -> bool:
+        defaults = {field.name: field.default for field in dataclasses.fields(self.model)}
+        return getattr(self.model, name) == defaults[name]
+
     def _keep(self, names: Iterable[str]) -> None:
-        if self.train.teacher or self.train.loss.distils:
-            kept = tuple(dict.fromkeys([*self.train.written_fields, *names]))
+        if not self.train.loss.distils:  # Any other value shows by itself that it was named.
+            names = [name for name in names if name in TASK_FIELDS and self._is_default(name)]
+        kept = tuple(dict.fromkeys([*self.train.written_fields, *names]))
+        if kept != self.train.written_fields:
             object.__setattr__(self, "train", dataclasses.replace(self.train, written_fields=kept))

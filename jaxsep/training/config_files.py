@@ -1,6 +1,7 @@
 """Finding and reading config files, and changing their fields from the command line.
 
-A config file is Python that defines `variants: dict[str, Config]`, with the key "default".
+A config file is Python that defines `variants: dict[str, Config]`, with the key "default". Or
+it is the YAML of `msst`.
 """
 
 import os
@@ -14,24 +15,39 @@ import yaml
 
 import jaxsep
 from jaxsep import plugins
+from jaxsep.checkpoints.load import fits_yaml
 from jaxsep.data.config import NO_AUGMENTATION
 from jaxsep.errors import UserError, suggestion
 from jaxsep.settings import override, to_dict
+from jaxsep.training import msst_yaml
 from jaxsep.training.config import Config
 
 
 def load_config(spec: str | os.PathLike[str]) -> Config:
-    """Reads a training config. Its file is run as Python, and may import the files beside it.
+    """Reads a training config. A Python file is run, and may import the files beside it.
 
     Args:
-        spec: `FILE.py[:VARIANT]`, or `NAME[:VARIANT]` for one of ours, such as "wsa:small".
+        spec: `FILE.py[:VARIANT]`, `NAME[:VARIANT]` for one of ours, such as "wsa:small", or the
+            YAML of an `msst` RoFormer.
     """
     name, variant = _split(os.fspath(spec))
     path = _find(name)
-    variants = _read(path)
+    variants = {"default": msst_yaml.read_config(path)} if is_yaml(path) else _read(path)
     if variant not in variants:
         raise UserError(f"{path} has no variant {variant!r}. {suggestion(variant, variants)}")
     return variants[variant]
+
+
+def is_yaml(spec: str | os.PathLike[str]) -> bool:
+    return Path(spec).suffix.lower() in msst_yaml.SUFFIXES
+
+
+def with_yaml_for_init(config: Config, spec: str) -> Config:
+    """A YAML that gives the config also describes a PyTorch `init` that it fits."""
+    train, path = config.train, Path(spec).expanduser()
+    if is_yaml(path) and train.init and not train.init_config and fits_yaml(train.init, path):
+        return override(config, {"train.init_config": str(path)})
+    return config
 
 
 def default_workdir(spec: str) -> str:
@@ -60,7 +76,7 @@ def apply_settings(config: Config, assignments: Iterable[str]) -> Config:
         changes.setdefault("train.precision", None)  # A type that is asked for is the one used.
     config = override(config, changes)
     set_here = [name.split(".")[1] for name in changes if name.startswith("model.")]
-    if set_here and (config.train.teacher or config.train.init):
+    if set_here and config.train.source:
         own = list(dict.fromkeys([*config.train.own_fields, *set_here]))
         config = override(config, {"train.own_fields": own})
     return config
@@ -74,9 +90,11 @@ def _split(spec: str) -> tuple[str, str]:
 
 def _find(name: str) -> Path:
     path = Path(name).expanduser()
+    if is_yaml(path):
+        return path
     if path.is_file():
         if path.suffix.lower() != ".py":
-            raise UserError(f"{path} is no config: --config takes a Python file or a name.")
+            raise UserError(f"{path} is no config: --config takes a Python file, a YAML or a name.")
         plugins.allow_imports_beside(path)
         return path
     package = Path(jaxsep.__file__).parent

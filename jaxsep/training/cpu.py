@@ -43,7 +43,7 @@ def tune(config: Config, workdir: runs.PathLike | None = None) -> Config:
 
 
 def _stored_batch(workdir: runs.PathLike | None) -> int | None:
-    if workdir is None or not runs.is_run(workdir) or not runs.checkpoint_steps(workdir):
+    if workdir is None or not runs.is_run(workdir) or not any(runs.checkpoint_steps(workdir)):
         return None
     return Config(**runs.read_run_config(workdir)).train.batch_size
 

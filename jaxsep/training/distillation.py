@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,19 +17,41 @@ from jaxsep.models.base import Model, ModelConfig
 from jaxsep.models.weights import arrays_of
 from jaxsep.settings import override
 from jaxsep.stems import asked_output, index_of
-from jaxsep.training.config import TrainConfig
+from jaxsep.training.config import Config, TrainConfig
 
 logger = logging.getLogger(__name__)
 
 
-def check_teacher_settings(train: TrainConfig) -> None:
+def check_teacher_settings(train: TrainConfig, has_plain_songs: bool = False) -> None:
     if train.loss.distils and not train.teacher:
         raise UserError("This config distils, and needs a teacher. Give --teacher MODEL.")
-    if train.teacher and not train.loss.distils:
+    if train.teacher and not train.loss.distils and not has_plain_songs:
         raise UserError(
-            "This config has no loss that uses a teacher. Use --init to start from that model, "
-            "or --config wsa to distil it."
+            "This config has no loss that uses a teacher, and no song needs its stems. Use --init "
+            "to start from that model, or --config wsa to distil it."
         )
+    if train.more_teachers and not has_plain_songs:
+        raise UserError(
+            "An ensemble teaches only by giving plain songs their stems, and there are none. "
+            "Add some, or set data.ignore_stems=true."
+        )
+
+
+def gives_masks(teachers: Sequence[Model], config: Config) -> bool:
+    """Whether the teacher also runs in each step of a run that has its stems of plain songs."""
+    if not config.train.loss.distils:
+        return False
+    try:
+        _check_grid(teachers[0].config, config.model)
+        check_stems(teachers[0].config, config.model)
+    except UserError:
+        why = "The teacher has another STFT or other stems"
+    else:
+        if len(teachers) == 1:
+            return True
+        why = "An ensemble has no one mask"
+    logger.info("%s, so the audio losses alone apply.", why)
+    return False
 
 
 def teacher_config(teacher: ModelConfig, student: ModelConfig) -> ModelConfig:
@@ -70,11 +93,12 @@ def resumed_teacher(spec: str, yaml: str | None, student: ModelConfig) -> Model:
         raise
 
 
-def checksum(teacher: Model) -> int:
+def checksum(teacher: Model, *more: Model) -> int:
     """Tells a resumed run whether the teacher is still the same, wherever its file has moved."""
     total = 0
-    for _, array in sorted(arrays_of(teacher).items()):
-        total = zlib.crc32(np.ascontiguousarray(array).data, total)
+    for model in teacher, *more:
+        for _, array in sorted(arrays_of(model).items()):
+            total = zlib.crc32(np.ascontiguousarray(array).data, total)
     return total
 
 
@@ -112,7 +136,8 @@ def _check_grid(teacher: ModelConfig, student: ModelConfig) -> None:
         theirs = _mask_grid(teacher).get(name)
         if theirs != ours:
             raise UserError(
-                f"model.{name} is {ours}, but the teacher's is {theirs}. Make them equal."
+                f"model.{name} is {ours}, but the teacher's is {theirs}. Make them equal, or "
+                "learn from its stems alone: --set data.ignore_stems=true."
             )
 
 

@@ -84,9 +84,11 @@ class Loop:
     state: State
     progress: Progress
     teacher: Teacher | None
-    validator: Validator
+    validator: Validator | None
     output: Output
     on_step: Callable[[int, float], None] | None = None
+    against_teacher: Validator | None = None
+    """For plain songs. Its score picks the best checkpoint only if there is no `validator`."""
 
     def __post_init__(self) -> None:
         self._step_function: Any = None
@@ -100,6 +102,9 @@ class Loop:
         unread: list[tuple[Report, float]] = []
         watch = InputWatch()
         with self._catching_signals():
+            if not progress.step and self._scores_start:
+                self._log()
+                self._write(self.output.save, self.state, progress)
             for done in range(progress.step, train.steps):
                 asked = time.monotonic()
                 try:
@@ -128,6 +133,12 @@ class Loop:
             return Outcome(progress.step, None)
         logger.info("Stopped and saved at step %d. The same command resumes.", progress.step)
         return Outcome(progress.step, self._signal or signal.SIGTERM)
+
+    @property
+    def _scores_start(self) -> bool:
+        """Weights from another model compete with later ones, if the run will score those."""
+        train = self.config.train
+        return bool(train.source) and not train.fresh_weights and self._validates(train.steps)
 
     def _wind_up(self, unread: list[tuple[Report, float]]) -> None:
         for report, waited in unread:
@@ -213,35 +224,48 @@ class Loop:
             or self._ends_stage(step)
             or failing
         ):
-            row = self._row()
-            self._write(self.output.log, row | self._validate() if self._validates(step) else row)
-            self._clock, self._clock_step, self._waited = time.monotonic(), step, 0.0
+            self._log()
         if step % train.checkpoint_every == 0 or progress.best_step == step:
             self._write(self.output.save, self.state, progress)
 
+    def _log(self) -> None:
+        row, step = self._row(), self.progress.step
+        self._write(self.output.log, row | self._validate() if self._validates(step) else row)
+        self._clock, self._clock_step, self._waited = time.monotonic(), step, 0.0
+
     def _row(self) -> dict[str, float | None]:
         step = self.progress.step
-        steps = step - self._clock_step
+        steps = step - self._clock_step or math.inf
         return {
             "step": step,
             "loss": None,
             **self.progress.take_means(),
-            "learning_rate": self._rate(step - 1),
+            "learning_rate": self._rate(max(step - 1, 0)),
             "skipped": self.progress.skipped,
             "step_seconds": (time.monotonic() - self._clock) / steps,
             "input_wait_seconds": self._waited / steps,
         }
 
     def _validate(self) -> dict[str, float | None]:
-        scores = self.validator(self.state.weights | self.state.average)
+        named = {"valid_sdr": self.validator, "valid_teacher_sdr": self.against_teacher}
+        row: dict[str, float | None] = {}
+        for name, validator in named.items():
+            if validator:
+                row |= self._scores(name, validator, decides=not row)
+        return row
+
+    def _scores(self, name: str, validator: Validator, decides: bool) -> dict[str, float | None]:
+        scores = validator(self.state.weights | self.state.average)
         if not scores or not all(map(math.isfinite, scores.values())):
             why = "the model's output is not finite" if scores else "its stems are all silent"
             logger.warning("validation gave no score: %s.", why)
-            return {"valid_sdr": None}
+            return {name: None}
         score, progress = statistics.fmean(scores.values()), self.progress
-        last_stage = progress.stage >= len(self.config.model.stages) - 1
-        progress.count_score(score, self.config.train.schedule.patience, may_be_best=last_stage)
-        return {"valid_sdr": score, **{f"valid_sdr/{stem}": x for stem, x in scores.items()}}
+        if decides:
+            last_stage = progress.stage >= len(self.config.model.stages) - 1
+            progress.count_score(score, self.config.train.schedule.patience, may_be_best=last_stage)
+            self._write(self.output.log_audio, progress.step, validator.clips)
+        return {name: score, **{f"{name}/{stem}": x for stem, x in scores.items()}}
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:

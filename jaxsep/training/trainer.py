@@ -12,9 +12,8 @@ from jaxsep import losses
 from jaxsep.arrays import Arrays
 from jaxsep.checkpoints import runs
 from jaxsep.checkpoints.load import check_model, load_model
-from jaxsep.data.dataset import Dataset, Track, open_dataset
+from jaxsep.data.dataset import Dataset
 from jaxsep.data.sampling.batches import training_batches
-from jaxsep.data.spelling import check_spelt
 from jaxsep.errors import UserError
 from jaxsep.models.base import Model
 from jaxsep.models.registry import abstract_model
@@ -28,6 +27,7 @@ from jaxsep.training.optimizer import trained_names
 from jaxsep.training.run import resume
 from jaxsep.training.run.lock import locked
 from jaxsep.training.run.output import FolderOutput, Output
+from jaxsep.training.start import cutting, data, teacher_stems
 from jaxsep.training.state import Progress, State, initial_state, replicate, restore_state
 from jaxsep.training.step import batch_layout
 from jaxsep.training.validation import Validator
@@ -40,6 +40,8 @@ class _Beginning(NamedTuple):
     state: State
     progress: Progress
     teacher: Teacher | None
+    dataset: Dataset
+    """With stems for its plain songs."""
 
 
 def train(
@@ -57,14 +59,14 @@ def train(
     config, folder = resume.with_absolute_paths(config), resume.run_folder(workdir)
     with contextlib.ExitStack() as stack:
         with hosts.together():
-            dataset = _open_data(config, folder)
-            _check_settings(config, folder)
+            dataset = data.open_data(config, folder)
+            _check_settings(config, dataset, folder)
             check_lock = stack.enter_context(locked(folder)) if hosts.is_primary() else None
         step = resume.latest_step(folder)
         with hosts.together():
-            for model in filter(None, (None if step else config.train.init, config.train.teacher)):
+            for model in filter(None, (None if step else config.train.init, *_teachers(config))):
                 before_loading(model)
-            config, state, progress, teacher = (
+            config, state, progress, teacher, dataset = (
                 _resume(config, dataset, folder, step) if step else _start(config, dataset)
             )
             if step >= config.train.steps:
@@ -78,56 +80,21 @@ def train(
             output = FolderOutput(folder, config, step, check_lock) if check_lock else Output()
             stack.callback(output.close)
         _, at_once = batch_layout(config.train, jax.device_count())
-        validator = Validator(config.model, dataset.tracks("valid"), at_once)
-        return Loop(config, state, progress, teacher, validator, output, on_step).run(batches)
+        valid = dataset.tracks("valid")
+        groups = ([t for t in valid if t.from_teacher == is_plain] for is_plain in (False, True))
+        labelled, plain = (Validator(config.model, x, at_once) if x else None for x in groups)
+        return Loop(config, state, progress, teacher, labelled, output, on_step, plain).run(batches)
 
 
-def _open_data(config: Config, folder: epath.Path) -> Dataset:
-    dataset = _as_first_read(open_dataset(config.data), folder)
-    train, root, valid_root = config.train, dataset.name, config.data.valid_root
-    logger.info("%s", dataset.summary())
-    tracks = [track for part, _ in dataset.roots for track in part.tracks("train")]
-    if not tracks:
-        kinds = "validation and test" if valid_root else "test"
-        raise UserError(
-            f"{root} has only {kinds} tracks. Give --data a folder that has training ones."
-        )
-    if "stems" in train.own_fields or not (train.teacher or train.init):
-        _check_stems(config, tracks, f"The training split of {root}")
-        if valid_root:
-            _check_stems(config, dataset.tracks("valid"), f"--valid {valid_root}")
-    if valid_root and not train.validate_every:
-        logger.warning("--valid is not used, as validation is off. Set train.validate_every.")
-    if train.validate_every and not dataset.tracks("valid"):
-        raise UserError(
-            f"{root} has no track to validate on. Add songs or raise data.valid_share, "
-            "or train without validation: --set train.validate_every=none."
-        )
-    return dataset
+def _teachers(config: Config) -> tuple[str, ...]:
+    return (config.train.teacher, *config.train.more_teachers) if config.train.teacher else ()
 
 
-def _as_first_read(dataset: Dataset, folder: epath.Path) -> Dataset:
-    """A run of an earlier version goes on with the tracks and stems that it began with."""
-    if (first := resume.data_fingerprint(folder)) in (None, dataset.fingerprint()):
-        return dataset
-    with contextlib.suppress(UserError):
-        if (released := open_dataset(dataset.config, released=True)).fingerprint() == first:
-            logger.warning(
-                "%s goes on with its data as an earlier version read it, which may mix a sound in "
-                "twice or miss a song. For today's reading, start a new run from it with --init.",
-                folder,
-            )
-            return released
-    return dataset
-
-
-def _check_stems(config: Config, tracks: list[Track], where: str) -> None:
-    check_spelt(config.model.stems, {stem for track in tracks for stem in track.stems}, where)
-
-
-def _check_settings(config: Config, folder: epath.Path) -> None:
+def _check_settings(config: Config, dataset: Dataset, folder: epath.Path) -> None:
     train = config.train
-    distillation.check_teacher_settings(train)
+    distillation.check_teacher_settings(train, data.has_plain_songs(dataset))
+    for more in train.more_teachers:
+        check_model(more)
     for name in train.loss.extra:
         losses.registered(name)
     if train.teacher:
@@ -142,43 +109,62 @@ def _start(config: Config, dataset: Dataset) -> _Beginning:
     train, devices = config.train, jax.device_count()
     passes, size = batch_layout(train, devices)
     init = load_model(train.init, train.init_config) if train.init else None
-    teacher = load_model(train.teacher, train.teacher_config) if train.teacher else None
-    source = init or teacher
-    given, config = (
-        config.model,
-        transfer.adopt_architecture(config, source.config if source else None),
-    )
+    teachers = _load_teachers(config)
+    source = init or (teachers[0] if train.source else None)
+    given, config = config, transfer.adopt_architecture(config, source.config if source else None)
     config = override(config, {"train.batch_size": passes * size * devices})
     config = precision.settled(config, jax.local_devices()[0])
-    if teacher:
-        distillation.check_stems(teacher.config, config.model)
+    dataset = data.for_adopted_stems(dataset, given, config)
+    if teachers and not data.has_plain_songs(dataset):
+        distillation.check_stems(teachers[0].config, config.model)
+    data.check_training_stems(config, dataset)
     progress = Progress(
         data_fingerprint=dataset.fingerprint(),
-        teacher_checksum=distillation.checksum(teacher) if teacher else None,
+        teacher_checksum=distillation.checksum(*teachers) if teachers else None,
     )
-    placed = _place(teacher, config) if teacher else None
-    state = initial_state(config, transfer.first_weights(config, source))
     if source:
-        transfer.log_replaced(given, config.model)
-    return _Beginning(config, state, progress, placed)
+        transfer.log_replaced(given.model, config.model)
+    if source := None if train.fresh_weights else source:
+        cutting.check_sizes(source.config, config)
+    placed, dataset = _teach(teachers, config, dataset)
+    source = cutting.cut_to_size(source, config, dataset) if source else None
+    state = initial_state(config, transfer.first_weights(config, source))
+    return _Beginning(config, state, progress, placed, dataset)
+
+
+def _load_teachers(config: Config) -> list[Model]:
+    yamls = [config.train.teacher_config, *[None] * len(config.train.more_teachers)]
+    return list(map(load_model, _teachers(config), yamls))
+
+
+def _teach(
+    teachers: list[Model], config: Config, dataset: Dataset
+) -> tuple[Teacher | None, Dataset]:
+    """The teacher that runs in each step, if one does, and the data with all its stems."""
+    if not data.has_plain_songs(dataset):
+        return _place(teachers[0], config) if teachers else None, dataset
+    placed = _place(teachers[0], config) if distillation.gives_masks(teachers, config) else None
+    return placed, teacher_stems.labelled(dataset, teachers, config.model)
 
 
 def _resume(config: Config, dataset: Dataset, folder: epath.Path, step: int) -> _Beginning:
     """The model that the run started from need not exist any more. Its teacher must."""
-    config = resume.continuing(Config(**runs.read_run_config(folder)), config, folder)
-    train = config.train
+    stored = Config(**runs.read_run_config(folder))
+    given, config = config, resume.continuing(stored, config, folder)
+    train, dataset = config.train, data.for_adopted_stems(dataset, given, config)
     batch_layout(config.train, jax.device_count())
     progress = Progress(**runs.read_progress(folder, step))
     if dataset.fingerprint() != progress.data_fingerprint:
         valid = f", with --valid {config.data.valid_root}," if config.data.valid_root else ""
         raise resume.refusal(folder, f"other tracks than data.root {dataset.name}{valid} now holds")
-    teacher = None
-    if train.teacher:
-        teacher = distillation.resumed_teacher(train.teacher, train.teacher_config, config.model)
-    if teacher and distillation.checksum(teacher) != progress.teacher_checksum:
+    if train.teacher and not data.has_plain_songs(dataset):
+        teachers = [distillation.resumed_teacher(train.teacher, train.teacher_config, config.model)]
+    else:
+        teachers = _load_teachers(config)
+    if teachers and distillation.checksum(*teachers) != progress.teacher_checksum:
         raise resume.refusal(folder, f"other weights than train.teacher {train.teacher} now holds")
-    placed = _place(teacher, config) if teacher else None
-    return _Beginning(config, restore_state(config, folder, progress), progress, placed)
+    placed, dataset = _teach(teachers, config, dataset)
+    return _Beginning(config, restore_state(config, folder, progress), progress, placed, dataset)
 
 
 def _batches(
@@ -216,5 +202,8 @@ def _describe(config: Config, folder: epath.Path, step: int) -> None:
         f"Batch: {config.train.batch_size} x {model.chunk_size / model.sample_rate:.3g} s on "
         f"{jax.device_count()} {jax.default_backend()} device(s) of {jax.process_count()} host(s), "
         f"{size} at a time in {passes} pass(es), in {precision.precision_of(config)}."
+    )
+    logger.info(
+        "Optimiser: %s, at a rate of %g.", config.train.optimizer, config.train.learning_rate
     )
     logger.info("%s %s at step %d.", "Resuming" if step else "Starting", folder, step)

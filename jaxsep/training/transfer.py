@@ -27,7 +27,7 @@ def adopt_architecture(config: Config, source: ModelConfig | None) -> Config:
         if source.architecture != model.architecture:
             raise UserError(
                 f"This config trains a {model.architecture} model, but "
-                f"{config.train.init or config.train.teacher} is a {source.architecture} model. "
+                f"{config.train.source} is a {source.architecture} model. "
                 "Choose another config."
             )
         fields = to_dict(model)
@@ -35,14 +35,7 @@ def adopt_architecture(config: Config, source: ModelConfig | None) -> Config:
             raise UserError(
                 f"train.own_fields: no model field {name!r}. {suggestion(name, fields)}"
             )
-        train = config.train
-        own = fields.keys() & {
-            *train.own_fields,
-            *train.written_fields,
-            *model.device_fields,
-            *model.run_fields,
-        }
-        changes = {name: fields[name] for name in own}
+        changes = {name: fields[name] for name in fields.keys() & config.own_fields}
         if list(map(meaning, changes.get("stems", source.stems))) != list(
             map(meaning, source.stems)
         ):
@@ -69,7 +62,7 @@ def first_weights(config: Config, source: Model | None) -> Arrays:
     if source is None:
         return _fresh(config, shapes)
 
-    origin, theirs = config.train.init or config.train.teacher, arrays_of(source)
+    origin, theirs = config.train.source, arrays_of(source)
     weights, used = {}, set()
     for name, wanted in shapes.items():
         their_name = _name_in_source(name, model, source.config)
@@ -82,7 +75,8 @@ def first_weights(config: Config, source: Model | None) -> Arrays:
             changed = _changed_fields(model, source.config)
             raise UserError(
                 f"{origin} does not fit: {name} has shape {theirs[their_name].shape} there and "
-                f"{wanted.shape} here. The models differ in {changed}; leave its sizes as they are."
+                f"{wanted.shape} here. The models differ in {changed}; leave those as they are, or "
+                "set train.fresh_weights=true."
             )
 
     logger.info("Starting from the weights of %s.", origin)

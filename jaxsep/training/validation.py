@@ -23,7 +23,7 @@ from jaxsep.models.base import DEVICE_AXIS, ModelConfig
 from jaxsep.models.weights import model_from_arrays
 from jaxsep.runtime import hosts
 
-_SILENT = 1e-8
+_SILENT, _CLIP_SECONDS = 1e-8, 10
 
 
 class _Chunk(NamedTuple):
@@ -39,17 +39,27 @@ class Validator:
         self._model, self._tracks = model, tracks
         self._shape = jax.local_device_count(), pieces_per_device
         self._energies = jax.pmap(
-            functools.partial(_energies, model), DEVICE_AXIS, in_axes=(None, 0), out_axes=(0, None)
+            functools.partial(_energies, model),
+            DEVICE_AXIS,
+            in_axes=(None, 0),
+            out_axes=(0, None, 0),
         )
+        self.clips: dict[str, np.ndarray] = {}
+        """Audio from the last call, of this host's chunk in which the stems are loudest."""
 
     def __call__(self, weights: Arrays) -> dict[str, float]:
         """Each stem's mean SDR over the tracks in which it sounds. Every host must call this."""
         totals = np.zeros((len(self._tracks), len(self._model.stems), 2))
+        loudest = 0.0
         for batch in self._batches():
-            energies, anyone_has_audio = jax.device_get(self._energies(weights, batch))
+            *figures, estimates = self._energies(weights, batch)
+            energies, anyone_has_audio = jax.device_get(figures)
             if not anyone_has_audio:
                 break
             np.add.at(totals, batch.track, energies)
+            if (levels := energies[..., 0].sum(axis=-1)).max() > loudest:
+                loudest, at = levels.max(), np.unravel_index(levels.argmax(), levels.shape)
+                self._keep_clips(batch.audio[at], np.asarray(estimates)[at], batch.length[at])
         signal, error = hosts.gather(totals).sum(axis=0).T
         sdr = 10 * np.log10((signal + _SILENT) / (error + _SILENT))
         return {
@@ -57,6 +67,11 @@ class Validator:
             for stem, scores, sounds in zip(self._model.stems, sdr, signal > _SILENT, strict=True)
             if sounds.any()
         }
+
+    def _keep_clips(self, audio: np.ndarray, estimates: np.ndarray, length: int) -> None:
+        stems, length = self._model.stems, min(length, _CLIP_SECONDS * self._model.sample_rate)
+        names = ["mixture", *(f"{kind}/{s}" for kind in ("target", "estimate") for s in stems)]
+        self.clips = dict(zip(names, np.concatenate([audio, estimates])[..., :length], strict=True))
 
     def _batches(self) -> Iterator[_Chunk]:
         """This host's chunks, then empty ones without end: every host must run as many batches."""
@@ -85,10 +100,11 @@ class Validator:
         return np.stack([resample(x, track.sample_rate, model.sample_rate) for x in signals])
 
 
-def _energies(config: ModelConfig, weights: Arrays, batch: _Chunk) -> tuple[Array, Array]:
-    """Signal and error energy for each chunk and stem, and whether any device had audio."""
+def _energies(config: ModelConfig, weights: Arrays, batch: _Chunk) -> tuple[Array, Array, Array]:
+    """Signal and error energy by chunk and stem, whether any device had audio, and the stems."""
     mixture, targets = batch.audio[:, 0], batch.audio[:, 1:]
-    error = model_from_arrays(config, weights)(mixture).stems - targets
+    stems = model_from_arrays(config, weights)(mixture).stems
     inside = jnp.arange(config.chunk_size) < batch.length[:, None, None, None]
-    energies = [jnp.sum(x**2, axis=(-2, -1), where=inside) for x in (targets, error)]
-    return jnp.stack(energies, axis=-1), jax.lax.pmax(batch.length.max(), DEVICE_AXIS) > 0
+    energies = [jnp.sum(x**2, axis=(-2, -1), where=inside) for x in (targets, stems - targets)]
+    anyone_has_audio = jax.lax.pmax(batch.length.max(), DEVICE_AXIS) > 0
+    return jnp.stack(energies, axis=-1), anyone_has_audio, stems

@@ -49,7 +49,7 @@ def test_default_folders():
         ("wsaa", None, "Did you mean 'wsa'"),
         ("wsa:mir1", None, "Did you mean 'mir1k'"),
         ("elsewhere/wsa.py", None, "no config elsewhere/wsa.py"),
-        ("a.yaml", "model: {}", "takes a Python file"),
+        ("a.yaml", "model: {}", "describes no RoFormer"),
         ("a.py", "x = 1", "must define variants"),
         ("a.py", "\nx = y", "a.py, line 2: NameError"),
         ("a.py", "x = (", "SyntaxError.*line 1"),

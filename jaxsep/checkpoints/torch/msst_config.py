@@ -26,7 +26,7 @@ from jaxsep.stems import assign_names
 
 logger = logging.getLogger(__name__)
 
-PUBLISHED_WINDOW = 10
+PUBLISHED_WINDOW, PUBLISHED_SINKS = 10, 8
 PUBLISHED_CHUNK_SECONDS = 8
 COMMON_RATES = (44100, 48000, 16000, 22050, 32000, 24000, 8000, 11025, 88200, 96000)
 # Sections of our own, because msst refuses what it does not know under `model:`.
@@ -73,7 +73,27 @@ def config_from_yaml(
     warn: Callable[[str], None] = logger.warning,
 ) -> RoFormerConfig:
     """`names` overrule the YAML's for the stems. `warn` is told what had to be assumed."""
-    options = fitting_options(document, layout)
+    return _config(document, fitting_options(document, layout), layout.sinks, names, warn)
+
+
+def model_to_train(document: Any) -> RoFormerConfig:
+    """The model that a YAML describes by itself, with its chunk size for training."""
+    section = _section(document, "model") if isinstance(document, dict) else {}
+    if not section.keys() >= {"dim", "depth"}:
+        raise UserError("it describes no RoFormer: model.dim and model.depth are missing.")
+    mel = "freqs_per_bands" not in section and bool(section.keys() & {"num_bands", "sample_rate"})
+    options, windowed = parse_options(section, mel), _section(document, _WSA).get("window")
+    sinks = 0 if windowed is None else PUBLISHED_SINKS
+    return _config(document | {"inference": None}, options, sinks, None, logger.warning)
+
+
+def _config(
+    document: Any,
+    options: Options,
+    sinks: int,
+    names: Sequence[str] | None,
+    warn: Callable[[str], None],
+) -> RoFormerConfig:
     check_supported(_section(document, "model"))
     audio, training = _section(document, "audio"), _section(document, "training")
     rest = _Surroundings(
@@ -85,7 +105,7 @@ def config_from_yaml(
         stems=_section(document, _OURS).get("stems"),
     )
     window = rest.window
-    if layout.sinks and "window" not in _section(document, _WSA):
+    if sinks and "window" not in _section(document, _WSA):
         window = PUBLISHED_WINDOW
         warn(f"The weights have sinks, but the YAML no window. Assumed {window}.")
     rate = rest.sample_rate or options.sample_rate
@@ -103,7 +123,7 @@ def config_from_yaml(
         sample_rate=rate,
         chunk_size=rest.chunk_size or PUBLISHED_CHUNK_SECONDS * rate,
         window=window,
-        sinks=layout.sinks,
+        sinks=sinks,
     )
 
 

@@ -10,6 +10,7 @@ from jaxsep.data.layouts.csv_list import LIST_SUFFIXES, listed_tracks
 from jaxsep.data.layouts.folders import audio_under, folder_tracks, listing, song_entry, subfolders
 from jaxsep.data.layouts.mir1k import find_mir1k
 from jaxsep.data.layouts.overlaps import mixture_warnings, without_overlaps
+from jaxsep.data.layouts.plain import NEEDS_TEACHER, Plain, has_stems, plain_songs
 from jaxsep.data.shards import find_shards
 from jaxsep.data.sources import Remembered
 from jaxsep.data.track import SPLITS, UNDIVIDED, Catalogue, Track
@@ -23,6 +24,7 @@ EXPECTED = (
     " `jaxsep prepare`."
 )
 
+_ARCHIVES = (".zip", ".rar", ".tar", ".gz")
 _SPLIT_FOLDERS = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("valid", "validation", "val", "dev"), "valid"),
@@ -39,17 +41,33 @@ def demo_clip() -> Path:
 
 
 def find_tracks(
-    root: str, layout: str = "auto", *, fold: Collection[str] = (), released: bool = False
+    root: str,
+    layout: str = "auto",
+    *,
+    fold: Collection[str] = (),
+    released: bool = False,
+    plain: Plain | None = None,
 ) -> Catalogue:
     """Reads names, headers and a few short stretches. A root with no usable track is a `UserError`.
 
     `layout` and `fold` are as in `DataConfig`. `released` reads the root as version 0.1.0 did,
-    overlaps included, so that a run which began with that reading can go on.
+    overlaps included, so that a run which began with that reading can go on. With `plain`,
+    a root without stems is read as plain songs.
     """
-    found = _demo() if root == DEMO else find_shards(root) or _local(root, layout, released)
+    found = _demo() if root == DEMO else find_shards(root)
+    if found is None:
+        path = Path(root).expanduser()
+        if plain and (layout == "plain" or _is_lone_song(path)):
+            return plain_songs(root, plain, _SPLIT_FOLDERS)
+        if layout == "plain":
+            raise UserError(f"data.layout is plain. {NEEDS_TEACHER}")
+        found = _local(root, layout, released)
+        may_be_plain = layout == "auto" and found.kind == "generic" and path.is_dir()
+        if may_be_plain and plain and not has_stems(found.tracks, plain.stems):
+            return plain_songs(root, plain, _SPLIT_FOLDERS)
     if not any(found.splits.values()):
         reason = f" {found.skipped[0]}" if found.skipped else ""
-        raise UserError(f"Found no tracks in {root}.{reason}\n{EXPECTED}")
+        raise UserError(f"Found no tracks in {root}.{reason}\n{EXPECTED}\n{NEEDS_TEACHER}")
     kept = set(map(canonical, fold))
     if found.warnings is None and not released:
         found = without_overlaps(found, kept)
@@ -84,9 +102,14 @@ def _local(root: str, layout: str, released: bool) -> Catalogue:
         return Catalogue("generic", {UNDIVIDED: stem_file_tracks([path], skipped)}, skipped)
     if path.suffix.lower() in LIST_SUFFIXES:
         return Catalogue("generic", {UNDIVIDED: listed_tracks(path, skipped)}, skipped)
-    if path.suffix.lower() in (".zip", ".rar", ".tar", ".gz"):
+    if path.suffix.lower() in _ARCHIVES:
         raise UserError(f"{root} is an archive. Unpack it, and pass the folder as --data.")
-    raise UserError(f"{root} is a single file, not a data set.\n{EXPECTED}")
+    raise UserError(f"{root} is a single file, not a data set.\n{EXPECTED}\n{NEEDS_TEACHER}")
+
+
+def _is_lone_song(path: Path) -> bool:
+    is_data_set = is_stem_file(path) or path.suffix.lower() in (*LIST_SUFFIXES, *_ARCHIVES)
+    return path.is_file() and not is_data_set
 
 
 def _unwrapped(folder: Path) -> Path:

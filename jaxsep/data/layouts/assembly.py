@@ -69,6 +69,23 @@ def summed_tracks(
     return _opened(sorted(songs.items()), make, skipped)
 
 
+def mixture_tracks(songs: Iterable[tuple[str, Path]], skipped: list[str]) -> list[Track]:
+    """A track with no stems for each name. A song that is there in two formats counts once."""
+
+    def make(name: str, path: Path) -> Track:
+        if not (file := File.open(path, stream=None)).info.frames:
+            raise UserError(f"{path} holds no audio.")
+        return Track(name, {}, file)
+
+    best = dict(sorted(songs, key=lambda song: _lossless_first(song[1]), reverse=True))
+    return _opened(sorted(best.items()), make, skipped)
+
+
+def equally_long(track: Track) -> bool:
+    lengths = [source.info.frames for source in track.sources.values()]
+    return len(lengths) > 1 and min(lengths) > 0.99 * max(lengths)
+
+
 def paired(tracks: Iterable[Track]) -> list[Track]:
     """Puts lone stems together, one of each kind to a track, so that they can be scored."""
     whole = []

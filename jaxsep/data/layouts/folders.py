@@ -8,7 +8,14 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from jaxsep.audio.decode import AUDIO_SUFFIXES
-from jaxsep.data.layouts.assembly import Entry, is_stem_file, paired, song_tracks, stem_file_tracks
+from jaxsep.data.layouts.assembly import (
+    Entry,
+    equally_long,
+    is_stem_file,
+    paired,
+    song_tracks,
+    stem_file_tracks,
+)
 from jaxsep.data.layouts.multitracks import (
     has_stem_folders,
     holds_many_songs,
@@ -95,7 +102,7 @@ def folder_tracks(
     else:
         skipped += [f"{path} is below a song's folder." for path in nested]
         tracks = _one_song(folder, loose, skipped)
-        if not is_song and layout != "songs" and tracks and not _equally_long(tracks[0]):
+        if not is_song and layout != "songs" and tracks and not equally_long(tracks[0]):
             skipped.append(f"The files in {folder} differ in length and have no stem's name.")
             tracks = []
     decoded = {track.name for track in tracks}
@@ -170,7 +177,7 @@ def _by_stem(folder: Path, files: list[Path], skipped: list[str]) -> list[Track]
     for song, group in shortened.items():
         short = [entry._replace(song=song) for entry in group]
         is_guess = len({entry.song for entry in group}) > 1
-        is_song = is_guess and any(map(_equally_long, song_tracks(short, [])))
+        is_song = is_guess and any(map(equally_long, song_tracks(short, [])))
         has_mixture = is_guess and any(entry.stem == "mixture" for entry in group)
         entries += short if is_song or has_mixture else group
     return paired(song_tracks(entries, skipped))
@@ -204,11 +211,6 @@ def _stem_entry(folder: Path, path: Path) -> Entry:
 def _one_song(folder: Path, files: list[Path], skipped: list[str]) -> list[Track]:
     name = Path(os.path.abspath(folder)).name
     return song_tracks((Entry(name, stem_name(path), path) for path in files), skipped)
-
-
-def _equally_long(track: Track) -> bool:
-    lengths = [source.info.frames for source in track.sources.values()]
-    return len(lengths) > 1 and min(lengths) > 0.99 * max(lengths)
 
 
 def _sorted_by_stem(folder: Path, files: list[Path], is_stem: Callable[[str], bool]) -> bool:

@@ -30,8 +30,8 @@ def number(value: float | None, pattern: str = "{:z.2f}") -> str:
 
 
 def overview(evaluation: Evaluation) -> list[Table]:
-    """The summary, then retention and FLOPs if there is anything to compare."""
-    tables = [_summary(evaluation), _retention(evaluation), _reductions(evaluation)]
+    """The summary, then retention, cost and FLOPs if there is anything to compare."""
+    tables = [table(evaluation) for table in (_summary, _retention, _costs, _reductions)]
     return [table for table in tables if table.rows]
 
 
@@ -45,6 +45,11 @@ def notes(evaluation: Evaluation) -> list[str]:
         lines.append("The rest: medians over tracks." if weighted else "Medians over tracks.")
     if any(result.system.oracle for result in evaluation.results):
         lines.append("Oracle reference: the model was shown the clean stems, which no user has.")
+    if (
+        len({round(r.system.cost.overlap_seconds, 2) for r in evaluation.results if r.system.cost})
+        > 1
+    ):
+        lines.append("The models' overlaps differ. To compare like with like, give --overlap.")
     left_out = [line for stem in evaluation.stems for line in _left_out(evaluation, stem)]
     if left_out:
         lines.append(f"Tracks left out as undefined, such as for silence: {'; '.join(left_out)}.")
@@ -117,8 +122,26 @@ def _retention(evaluation: Evaluation) -> Table:
         for result in evaluation.compared
         if metrics and stem in result.system.stems
     ]
+    rows = [row for row in rows if set(row[2:]) != {NO_VALUE}]
     title = f"Retention: percent of {evaluation.results[0].system.label}"
     return Table(title, ["stem", "system"], [heading(metric) for metric in metrics], rows)
+
+
+def _costs(evaluation: Evaluation) -> Table:
+    stem, metric = evaluation.stems[0], evaluation.metrics[0]
+    rows = [
+        [
+            result.system.label,
+            number(result.summary(stem, metric)),
+            f"{cost.overlap_seconds:.2f} s",
+            f"{cost.passes:.2f}",
+            number(cost.gflop_per_second, "{:,.2f}"),
+        ]
+        for result in evaluation.results
+        if (cost := result.system.cost)
+    ]
+    headings = [f"{stem} {heading(metric)}", "overlap", "passes", "GFLOP a second"]
+    return Table("Cost on a long song", ["system"], headings, rows if len(rows) > 1 else [])
 
 
 def _reductions(evaluation: Evaluation) -> Table:

@@ -77,6 +77,7 @@ class RoFormerConfig(ModelConfig):
     device_fields: ClassVar = ("dtype", "attention_backend")
     run_fields: ClassVar = ("remat", "attention_dropout", "feed_forward_dropout")
     resizable_fields: ClassVar = ("stems", "sinks")
+    cuttable_fields: ClassVar = ("depth", "dim", "heads", "mask_expansion")
     stem_modules: ClassVar = "heads"
 
     def __post_init__(self) -> None:

@@ -2,23 +2,27 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from einops import rearrange
 from flax import nnx
 from jaxtyping import Array, Complex, Float
 
 from jaxsep.arrays import Key, Maps, Mask, Mixture, Stems
-from jaxsep.models.base import Estimate, Model, Reduction, Stepper
+from jaxsep.models.base import Estimate, Model, ModelConfig, Reduction, Stepper
 from jaxsep.models.layers import RMSNorm, split_key, uniform
 from jaxsep.models.roformer.band_layers import BandSplit, MaskEstimator
 from jaxsep.models.roformer.band_rows import deinterleave, interleave
 from jaxsep.models.roformer.bands import bands_of
 from jaxsep.models.roformer.config import RoFormerConfig
-from jaxsep.models.roformer.flops import reduction
+from jaxsep.models.roformer.cutting import cut
+from jaxsep.models.roformer.flops import count_flops, reduction
 from jaxsep.models.roformer.streaming import RoFormerStepper
 from jaxsep.models.roformer.transformer import Attention, LinearAttention, Transformer
+from jaxsep.models.weights import arrays_of
 
 Spectrum = Complex[Array, "batch channels frames bins"]
 Grid = Float[Array, "bands batch frames dim"]
@@ -135,6 +139,13 @@ class RoFormer(Model):
 
     def stepper(self, frames: int, look_ahead: int) -> Stepper:
         return RoFormerStepper(self.config, frames, look_ahead)
+
+    def cut(self, config: ModelConfig, saliency: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        assert isinstance(config, RoFormerConfig)
+        return cut(self.config, config, jax.device_get(arrays_of(self)), saliency)
+
+    def flops(self, samples: int) -> int:
+        return count_flops(self.config, samples).total
 
     def flop_reduction(self) -> Reduction:
         return reduction(self.config)

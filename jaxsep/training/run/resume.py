@@ -18,13 +18,17 @@ from jaxsep.training import precision, transfer
 from jaxsep.training.config import Config
 from jaxsep.training.run.metrics_log import METRICS
 
-# Fields that may differ on resuming: a run's length, speed and logging. The paths of the data and
-# the teacher may too, since those are checked by their contents.
+# These change what a run learns, so its log records when they changed.
+RECORDED = ("train.learning_rate", "train.validate_every")
+# Other fields that may differ on resuming: a run's length, speed and logging. The paths of the data
+# and the teacher may too, since those are checked by their contents.
 MAY_CHANGE = {
     "data.root",
     "data.more_roots",
     "data.valid_root",
+    "data.teacher_stems",
     "train.teacher",
+    "train.more_teachers",
     "data.prefetch",
     "data.threads",
     "data.workers",
@@ -32,6 +36,7 @@ MAY_CHANGE = {
     "model.remat",
     "train.batch_per_device",
     "train.checkpoint_every",
+    "train.init_config",
     "train.keep_checkpoints",
     "train.log_every",
     "train.max_skipped",
@@ -53,10 +58,12 @@ def with_absolute_paths(config: Config) -> Config:
         is_path = os.path.exists(path) or os.sep in path or "." in path
         return os.path.abspath(os.path.expanduser(path)) if is_path else path
 
-    changes: dict[str, Any] = {}
+    def model(path: str | None) -> str | None:
+        return path if path and is_bundled(path) else absolute(path)
+
+    changes: dict[str, Any] = {"train.more_teachers": list(map(model, config.train.more_teachers))}
     for name in ("teacher", "teacher_config", "init", "init_config"):
-        path = getattr(config.train, name)
-        changes[f"train.{name}"] = path if path and is_bundled(path) else absolute(path)
+        changes[f"train.{name}"] = model(getattr(config.train, name))
     changes["data.root"] = absolute(config.data.root)
     changes["data.more_roots"] = list(map(absolute, config.data.more_roots))
     changes["data.valid_root"] = absolute(config.data.valid_root)
@@ -105,7 +112,7 @@ def continuing(stored: Config, config: Config, folder: epath.Path) -> Config:
     train = config.train
     if not stored.train.written_fields:  # Such a run took those fields from its teacher.
         config = override(config, {"train.written_fields": ()})
-    adopts = (train.teacher or train.init) and type(stored.model) is type(config.model)
+    adopts = train.source and type(stored.model) is type(config.model)
     config = transfer.adopt_architecture(config, stored.model if adopts else None)
     decided = {
         "train.batch_size": train.batch_size or stored.train.batch_size,
@@ -121,11 +128,18 @@ def check_unchanged(stored: Config, config: Config, folder: epath.Path) -> None:
     changes = [
         f"{name} ({_short(before.get(name))} to {_short(after.get(name))})"
         for name in after | before
-        if name not in MAY_CHANGE and before.get(name) != after.get(name)
+        if name not in {*MAY_CHANGE, *RECORDED} and before.get(name) != after.get(name)
     ]
     if changes:
         more = f" and {len(changes) - 6} more" if len(changes) > 6 else ""
         raise refusal(folder, f"other settings: {', '.join(changes[:6])}{more}")
+
+
+def recorded_changes(folder: epath.Path, config: Config) -> dict[str, list[Any]]:
+    """The value in the folder and the new one, for each field of `RECORDED` that differs."""
+    stored = Config(**runs.read_run_config(folder))
+    before, after = dict(leaves(to_dict(stored))), dict(leaves(to_dict(config)))
+    return {name: [before[name], after[name]] for name in RECORDED if before[name] != after[name]}
 
 
 def refusal(folder: epath.Path, what: str) -> UserError:
