@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--config",
         required=True,
         metavar="CONFIG[:VARIANT]",
-        help="a config file, msst's YAML, or one of ours by name: wsa, finetune, mel_roformer:small",
+        help="a config file, msst's YAML, or one of ours by name: finetune, wsa:fast",
     )
     add("--data", nargs="+", metavar="DIR|demo", help="data sets or, with a teacher, plain songs")
     add("--valid", metavar="DIR", help="the songs to validate on (default: some of --data)")

@@ -108,7 +108,7 @@ class Evaluation:
         return [result for result in self.results[1:] if not result.system.baseline]
 
     def retention(self, result: Result, stem: str, metric: str) -> float | None:
-        """A summary in percent of the first system's, where more is better and that is not near 0."""
+        """A summary in percent of the first system's, if more is better and that is not near 0."""
         first, own = self.results[0].summary(stem, metric), result.summary(stem, metric)
         least = LEAST_DB if METRICS[metric].unit == "dB" else 0
         if first is None or own is None or first <= least or not METRICS[metric].higher_is_better:
