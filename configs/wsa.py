@@ -57,6 +57,7 @@ whole = override(
 fast = override(
     default,
     {
+        "model.pooled_sinks": True,
         "model.dim": 192,
         "model.heads": 4,
         "model.mask_expansion": 2,

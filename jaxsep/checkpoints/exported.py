@@ -46,8 +46,9 @@ def save_model(
         raise UserError("half and int8 are two ways to store the weights. Choose one.")
     config = to_dict(model.config)
     config.pop("attention_backend", None)  # A choice for one machine, and the file may travel.
-    if config["rest"] is None:  # Version 0.1.0 refuses a field that it does not know.
-        del config["rest"]
+    for name in "rest", "pooled_sinks":  # Version 0.1.0 refuses a field that it does not know.
+        if not config.get(name, True):
+            del config[name]
     metadata = {VERSION_KEY: str(INT8_VERSION if int8 else VERSION), "config": json.dumps(config)}
     metadata |= plugin_of(model.config.architecture)
     store = _quantised if int8 else _halved if half else arrays_of

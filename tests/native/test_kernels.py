@@ -98,6 +98,7 @@ def test_weights_of_the_wrong_shape_never_reach_the_kernel():
 
 MODELS = {
     "window": {"dim": 48, "head_dim": 32, "window": 6, "sinks": 3, "depth": 2},
+    "pooled": {"dim": 16, "head_dim": 32, "window": 6, "sinks": 3, "pooled_sinks": True},
     "full": {
         "dim": 64,
         "head_dim": 64,

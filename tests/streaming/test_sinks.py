@@ -19,6 +19,13 @@ def steady(samples, seed=0):
     return np.tile(period - period.mean(), samples // HOP)
 
 
+def without_positions(**changes):
+    """Then a chunk and the last chunk's worth of the past are the same to a sink."""
+    model = runner_of(**changes).model
+    arrays = {k: v * ("time.attention.frequencies" not in k) for k, v in arrays_of(model).items()}
+    return Runner(model_from_arrays(model.config, arrays))
+
+
 def test_positions_stay_within_a_chunk_however_long_the_stream():
     # With one layer, a frame depends only on its neighbours and on its distance from the sinks.
     runner = runner_of(window=2, sinks=4)
@@ -43,12 +50,32 @@ def test_sinks_hear_the_last_chunk_and_forget_the_rest():
     assert snr(first[:, 2 * CHUNK :], second[:, 2 * CHUNK :]) > 110
 
 
+def test_pooled_sinks_hear_the_last_chunk_and_let_the_rest_fade():
+    runner, now = runner_of(window=2, sinks=4, depth=2, pooled_sinks=True), noise(1, 6 * CHUNK)
+    first, second = (
+        streamed(Stream(runner, RATE, 1), np.hstack([past, now]))[0, CHUNK:].reshape(12, -1)
+        for past in (steady(CHUNK), noise(1, CHUNK, seed=1))
+    )
+    assert snr(first[1], second[1]) < 80
+    assert snr(first[-2], second[-2]) > snr(first[1], second[1]) + 25
+
+
+@pytest.mark.slow
+def test_on_a_repeated_chunk_pooled_sinks_are_that_chunks():
+    runner = without_positions(window=2, sinks=4, chunk_size=255 * HOP, pooled_sinks=True)
+    parts = [steady(64 * HOP, seed) for seed in range(4)]
+    middle = slice(-100 * HOP, -90 * HOP)
+    stream = streamed(Stream(runner, RATE, 1), np.hstack(parts * 5))[:, middle]
+    same, other = (
+        whole(runner, np.hstack([*chunk, parts[3]])[:, :-HOP])[:, -99 * HOP : -89 * HOP]
+        for chunk in (parts[:3], [parts[2]] * 3)
+    )
+    assert snr(same, stream) > snr(other, stream) + 20
+
+
 @pytest.mark.slow
 def test_on_steady_audio_the_sinks_settle_where_a_chunk_puts_them():
-    model = runner_of(window=2, sinks=4, depth=2, chunk_size=8 * CHUNK).model
-    # Without positions, a chunk and the last chunk's worth of the past are the same to a sink.
-    arrays = {k: v * ("time.attention.frequencies" not in k) for k, v in arrays_of(model).items()}
-    runner = Runner(model_from_arrays(model.config, arrays))
+    runner = without_positions(window=2, sinks=4, depth=2, chunk_size=8 * CHUNK)
     audio, middle = steady(32 * CHUNK), slice(-5 * CHUNK, -3 * CHUNK)
     expected = whole(runner, audio[:, : 8 * CHUNK])[:, middle]
     agreement = snr(expected, streamed(Stream(runner, RATE, 1), audio)[:, middle])

@@ -62,6 +62,8 @@ class RoFormerConfig(ModelConfig):
     """A frame attends to those within `window // 2` of it; None for all frames."""
     sinks: NonNegativeInt = 0
     """Learned tokens before the frames, which attend to every frame and which every frame sees."""
+    pooled_sinks: bool = False
+    """Whether each layer's sinks are instead the means of equal parts of its frames."""
 
     attention_dropout: Probability = 0.0
     """The dropout rate of the attention layers, in training."""
@@ -94,6 +96,10 @@ class RoFormerConfig(ModelConfig):
     @property
     def stft(self) -> Stft:
         return Stft(self.n_fft, self.hop, self.win_length, self.stft_normalized)
+
+    @property
+    def learned_sinks(self) -> int:
+        return 0 if self.pooled_sinks else self.sinks
 
     @property
     def attention_window(self) -> Window:

@@ -32,16 +32,20 @@ def count_flops(config: RoFormerConfig, samples: int | None = None) -> Flops:
     """
     frames = config.stft.frames(config.chunk_size if samples is None else samples)
     bands, length = len(bands_of(config)), frames + config.sinks
+    tokens = frames + config.learned_sinks
+    # Pooled sinks need only their keys and values.
+    pooled = (length - tokens) * 2 * config.dim * config.heads * config.head_dim
     if config.window is None:
         time_scores = length**2
     else:
         time_scores = frames * min(max(config.window, 1) + config.sinks, length)
+    time_layers = config.depth * config.time_depth
     per_score = 4 * config.heads * config.head_dim * config.depth
     return Flops(
-        layers=2 * length * bands * _layer_products(config),
+        layers=2 * bands * (tokens * _layer_products(config) + pooled * time_layers),
         mask_estimator=2 * frames * len(config.stems) * _mask_weights(config),
         time_attention=per_score * config.time_depth * bands * time_scores,
-        frequency_attention=per_score * config.freq_depth * length * bands**2,
+        frequency_attention=per_score * config.freq_depth * tokens * bands**2,
     )
 
 

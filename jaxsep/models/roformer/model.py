@@ -38,7 +38,9 @@ class Blocks(nnx.Module):
         rotary = functools.partial(Attention, config, rngs=rngs)
         linear = functools.partial(LinearAttention, config, rngs=rngs)
         self.linear = transformer(config.linear_depth, linear) if config.linear_depth else None
-        self.time = transformer(config.time_depth, functools.partial(rotary, window=config.window))
+        means = config.sinks - config.learned_sinks
+        along_time = functools.partial(rotary, window=config.window, means=means)
+        self.time = transformer(config.time_depth, along_time)
         self.frequency = transformer(config.freq_depth, functools.partial(rotary, window=None))
 
     def __call__(self, x: Grid, key: Key, observe: bool) -> tuple[Grid, _LayerMaps]:
@@ -94,7 +96,7 @@ class RoFormer(Model):
         self.final_norm = RMSNorm(config.dim) if config.norm == "final" else None
         self.heads = nnx.List(MaskEstimator(config, rngs=rngs) for _ in config.stems)
         shape = config.sinks, len(bands), config.dim
-        self.sink_tokens = uniform(rngs, shape, config.dim) if config.sinks else None
+        self.sink_tokens = uniform(rngs, shape, config.dim) if config.learned_sinks else None
 
     def __call__(
         self, mixture: Mixture, *, key: Key = None, references: Stems | None = None
@@ -118,12 +120,12 @@ class RoFormer(Model):
         return rearrange(x, "f (b t) d -> f b t d", b=len(spectrum))
 
     def trunk(self, x: Grid, key: Key = None, observe: bool = False) -> tuple[Grid, _LayerMaps]:
-        """The blocks, with the sinks put before the frames and cut off again afterwards."""
+        """The blocks, with learned sinks put before the frames and cut off again afterwards."""
         if self.sink_tokens is not None:
             sinks = rearrange(self.sink_tokens[...], "s f d -> f 1 s d").astype(x.dtype)
             x = jnp.concatenate([sinks.repeat(x.shape[1], axis=1), x], axis=2)
         x, maps = self.blocks(x, key, observe)
-        x = x[:, :, self.config.sinks :]
+        x = x[:, :, self.config.learned_sinks :]
         return x if self.final_norm is None else self.final_norm(x), maps
 
     def mask(self, x: Grid, unroll: bool = False) -> Mask:

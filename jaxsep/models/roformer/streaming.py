@@ -3,7 +3,8 @@
 A layer along time keeps its last keys and values, and holds its queries back until the frames that
 they look ahead to have come. A sink cannot see a whole chunk, since none exists. Instead its query
 meets each frame as that arrives, and it keeps those results for one chunk's time. The sinks take
-turns to pass through the layers beside the frames, so every step costs the same.
+turns to pass through the layers beside the frames, so every step costs the same. Pooled sinks are
+running means instead: each takes in the frames of its part of a chunk, in turn.
 """
 
 import dataclasses
@@ -51,7 +52,7 @@ class RoFormerStepper:
     @property
     def warm_up(self) -> int:
         """Each sink has one turn, which gives it keys and values."""
-        return self.config.sinks // max(self._riders, 1)
+        return self.config.learned_sinks // max(self._riders, 1)
 
     def start(self) -> Kept:
         config = self.config
@@ -70,7 +71,10 @@ class RoFormerStepper:
             kept["gates"] = zeros(bands, delay, heads)
             for name in ("x", "earlier") if config.skip_connection else ("x",):
                 kept[name] = zeros(bands, delay, config.dim, dtype=jnp.dtype(config.dtype))
-            if config.sinks:
+            if config.pooled_sinks:
+                kept["pools"] = zeros(bands, config.sinks, config.dim)
+                kept["counts"], kept["frame"] = zeros(config.sinks), zeros(dtype=np.int32)
+            elif config.sinks:
                 for name in "sink_q", "sink_k":
                     kept[name] = zeros(bands, heads, config.sinks, width)
                 kept["means"] = zeros(_SLOTS, bands, heads, config.sinks, width)
@@ -94,7 +98,7 @@ class RoFormerStepper:
         state = jax.tree.map(lambda array: array, state)  # A copy, to be changed in place.
         clock, layers = self._tick(state), iter(state["layers"])
         x = model.embed(spectrum[None])[:, 0]
-        if config.sinks:
+        if config.learned_sinks:
             riders = jax.lax.dynamic_slice_in_dim(model.sink_tokens[...], clock.sink, self._riders)
             x = jnp.concatenate([x, riders.swapaxes(0, 1).astype(x.dtype)], axis=1)
         earlier = jnp.zeros_like(x) if config.skip_connection else None
@@ -120,8 +124,11 @@ class RoFormerStepper:
     ) -> tuple[Tokens, Array]:
         """Attention's output for the frames whose look-ahead has come, and which are present."""
         config, frames, sinks = self.config, self.frames, self.config.sinks
+        tokens, learned = x.shape[1], config.learned_sinks
+        if attention.means:
+            x = jnp.concatenate([x, self._pooled(kept, x, present)], axis=1)
         x = attention.norm(x)
-        gates = jax.nn.sigmoid(attention.gates(x)).astype(jnp.float32)
+        gates = jax.nn.sigmoid(attention.gates(x[:, :tokens])).astype(jnp.float32)
         qkv = attention.qkv(x).astype(jnp.float32)
         q, k, v = (part.swapaxes(1, 2) for part in split_heads(qkv, config.heads))
         # Only differences of angle count, so the frames' angle is kept within one turn.
@@ -132,10 +139,14 @@ class RoFormerStepper:
         new = jnp.split(_turned(both, phase + angles[:frames, None]).swapaxes(1, 2), 2, axis=1)
         queries = _after_kept(kept, "q", new[0], axis=2)[:, :, :frames]
         seen, arrived, present = self._store(kept, new[1], v[:, :, :frames], present)
-        if sinks:
+        turns = phase - angles[sinks + clock.position] + angles[:sinks]
+        if attention.means:
+            _write(kept, "k", _turned(k[:, :, frames:], turns), 0)
+            _write(kept, "v", v[:, :, frames:], 0)
+            seen = jnp.hstack([jnp.tile(kept["counts"] > 0, (frames, 1)), seen])
+        elif learned:
             for name, part in ("sink_q", q), ("sink_k", k), ("v", v):
                 _write(kept, name, part[:, :, frames:], clock.sink)
-            turns = phase - angles[sinks + clock.position] + angles[:sinks]
             _write(kept, "k", _turned(kept["sink_k"], turns), 0)
             queries = jnp.concatenate([_turned(kept["sink_q"], turns), queries], axis=2)
             # A sink meets each frame once, as that arrives, and the other sinks in `_recall`.
@@ -144,11 +155,24 @@ class RoFormerStepper:
         scores = _product("bhid,bhjd->bhij", queries, kept["k"]) * config.head_dim**-0.5
         weights, mass = _softmax(jnp.where(seen, scores, _HIDDEN), axis=-1)
         y = _product("bhij,bhjd->bhid", weights, kept["v"])
-        if sinks:
+        if learned:
             _remember(kept, y[:, :, :sinks], mass[:, :, :sinks], clock)
             y = jnp.concatenate([y[:, :, sinks:], self._recall(kept, scores, clock)], axis=2)
         y = y.swapaxes(1, 2) * self._held_back(kept, "gates", gates)[..., None]
-        return attention.out(y.reshape(*x.shape[:2], -1).astype(x.dtype)), present
+        return attention.out(y.reshape(*y.shape[:2], -1).astype(x.dtype)), present
+
+    def _pooled(self, kept: Kept, x: Tokens, present: Array) -> Tokens:
+        """Moves each mean towards its new frames. It weighs as no more frames than a part has."""
+        sinks, chunk = self.config.sinks, self._chunk
+        parts = (kept["frame"] + np.arange(self.frames)) % chunk * sinks // chunk
+        kept["frame"] = (kept["frame"] + self.frames) % chunk
+        inside = ((parts == np.arange(sinks)[:, None]) & present).astype(jnp.float32)
+        new = inside.sum(axis=1)
+        kept["counts"] = jnp.minimum(kept["counts"] + new, jnp.maximum(new, chunk / sinks))
+        change = _product("st,btd->bsd", inside, x.astype(jnp.float32))
+        change -= new[:, None] * kept["pools"]
+        kept["pools"] += change / jnp.maximum(kept["counts"], 1)[:, None]
+        return kept["pools"].astype(x.dtype)
 
     def _store(self, kept: Kept, k: Heads, v: Heads, present: Array) -> tuple[Array, Array, Array]:
         """Puts new frames in the ring.
@@ -214,7 +238,7 @@ class RoFormerStepper:
     @property
     def _riders(self) -> int:
         """Sinks in a step: the fewest that give each two turns in a chunk."""
-        sinks = self.config.sinks
+        sinks = self.config.learned_sinks
         shares = (n for n in range(1, sinks) if sinks % n == 0)
         return next((n for n in shares if n * self._chunk >= 2 * sinks * self.frames), sinks)
 

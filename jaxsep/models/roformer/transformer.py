@@ -19,6 +19,7 @@ from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.native import ops
 from jaxsep.runtime.micro_batches import in_micro_batches
 from jaxsep.runtime.platform import current_platform
+from jaxsep.runtime.precision import product_precision
 
 Sequences = Float[Array, "sequences length dim"]
 Stack = tuple[int, ...]
@@ -37,12 +38,19 @@ class Attention(nnx.Module):
     """Rotary attention with a sigmoid gate on each head. A `window` of None is full attention.
 
     Within a head, queries and keys hold the first of each rotary pair, then the second of each.
+    With `means`, it makes its own sinks: the means of that many parts of each sequence.
     """
 
     def __init__(
-        self, config: RoFormerConfig, stack: Stack, window: int | None, *, rngs: nnx.Rngs
+        self,
+        config: RoFormerConfig,
+        stack: Stack,
+        window: int | None,
+        means: int = 0,
+        *,
+        rngs: nnx.Rngs,
     ) -> None:
-        self.config, self.window = config, window
+        self.config, self.window, self.means = config, window, means
         dim, inner, half = config.dim, config.heads * config.head_dim, config.head_dim // 2
         self.norm = RMSNorm(dim, stack=stack)
         self.qkv = Linear(dim, 3 * inner, bias=False, stack=stack, rngs=rngs)
@@ -53,7 +61,7 @@ class Attention(nnx.Module):
 
     def __call__(self, x: Sequences, key: Key) -> Sequences:
         config, (value_key, out_key) = self.config, split_key(key, 2)
-        x = self.norm(x)
+        x = self.norm(after_means(x, self.means))
         q, k, v = self._project(x)
         if self._rounds():
             q, k, v = (heads.astype(jnp.bfloat16) for heads in (q, k, v))
@@ -65,12 +73,12 @@ class Attention(nnx.Module):
             y = windowed_sink_attention(
                 q, k, v, window=self.window, sinks=config.sinks, backend=config.attention_backend
             )
-        y = y * jax.nn.sigmoid(self.gates(x))[..., None]
-        return dropout(self.out(y.reshape(*x.shape[:2], -1)), config.attention_dropout, out_key)
+        y = (y * jax.nn.sigmoid(self.gates(x))[..., None])[:, self.means :]
+        return dropout(self.out(y.reshape(*y.shape[:2], -1)), config.attention_dropout, out_key)
 
     def weights(self, x: Sequences) -> Float[Array, "sequences length length"]:
         """The attention weights, averaged over heads."""
-        q, k, _ = self._project(self.norm(x))
+        q, k, _ = self._project(self.norm(after_means(x, self.means)))
         return attention_weights(q, k, window=self.window, sinks=self.config.sinks).mean(axis=1)
 
     def angles(self, length: int) -> Float[Array, "length half_head"]:
@@ -198,6 +206,7 @@ class Transformer(nnx.Module):
             attention, feed = take((self.attention, self.feed_forward), index)
             norms = [attention.norm, feed.norm, self.norm if index == self.depth - 1 else None]
             layers = attention.qkv, attention.gates, attention.out, feed.up, feed.down
+            x = after_means(x, attention.means)
             x = ops.layer(
                 x,
                 axis,
@@ -206,8 +215,21 @@ class Transformer(nnx.Module):
                 [for_kernels(*layer.weights()) for layer in layers],
                 attention.window,
                 attention.config.sinks,
-            )
+            )[..., attention.means :, :]
         return x
+
+
+def after_means(x: Float[Array, "*grid length dim"], parts: int) -> Array:
+    """Puts before each sequence the means of its parts. A token on a border counts for both."""
+    if not parts:
+        return x
+    length, edges = x.shape[-2], np.arange(parts + 1)[:, None]
+    starts, ends = edges[:-1] * length // parts, -(-edges[1:] * length // parts)
+    inside = ((starts <= jnp.arange(length)) & (jnp.arange(length) < ends)).astype(x.dtype)
+    sums = jnp.matmul(
+        inside, x, precision=product_precision(x.dtype), preferred_element_type=jnp.float32
+    )
+    return jnp.concatenate([(sums / (ends - starts)).astype(x.dtype), x], axis=-2)
 
 
 def take(stacked: tuple[nnx.Module, ...], index: int) -> tuple:
