@@ -46,7 +46,7 @@ def save_torch(path: Path, model: Model) -> None:
     if not isinstance(config, RoFormerConfig):
         raise UserError(f"Only RoFormers have a PyTorch form, and this is a {config.architecture}.")
     if config.learned_sinks < config.sinks:
-        raise UserError("No PyTorch model has pooled sinks. Convert this one to our format instead.")
+        raise UserError("No PyTorch model has pooled sinks. Convert this one to our own format.")
     text, arrays = yaml_of(config), to_torch(model)
     with atomic_path(path.with_suffix(".yaml")) as temporary:
         temporary.write_text(text, encoding="utf-8")
