@@ -12,8 +12,6 @@ from jaxsep.evaluation.systems import System
 from jaxsep.stems import ByStem, index_of
 
 VERSION = 1
-LEAST_DB = 2.0
-"""A percentage of a score below this says nothing: silence has an SDR of 0 dB."""
 
 
 class TrackScores(NamedTuple):
@@ -108,10 +106,9 @@ class Evaluation:
         return [result for result in self.results[1:] if not result.system.baseline]
 
     def retention(self, result: Result, stem: str, metric: str) -> float | None:
-        """A summary in percent of the first system's, if more is better and that is not near 0."""
+        """A summary in percent of the first system's, where that is positive and more is better."""
         first, own = self.results[0].summary(stem, metric), result.summary(stem, metric)
-        least = LEAST_DB if METRICS[metric].unit == "dB" else 0
-        if first is None or own is None or first <= least or not METRICS[metric].higher_is_better:
+        if first is None or own is None or first <= 0 or not METRICS[metric].higher_is_better:
             return None
         return 100 * own / first
 

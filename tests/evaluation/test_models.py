@@ -74,6 +74,29 @@ def test_several_models_stand_side_by_side(tmp_path, data, evaluated, capsys):
     assert f" {percent:.0f}% " in capsys.readouterr().out
 
 
+def test_no_percentage_of_a_score_near_zero_is_printed(tmp_path, data, evaluated, capsys):
+    paths = [gain_model(tmp_path / f"{gain}.safetensors", gain) for gain in (0.02, 0.03)]
+    scores = evaluated("--ckpt", *paths, *data, "--metrics", "sdr")
+    assert 0 < scores["summary"]["vocals"]["sdr"] < 1
+    shown = [line.split() for line in capsys.readouterr().out.splitlines() if "%" in line]
+    assert [row[0] for row in shown] == ["accompaniment"]
+
+
+def test_overlap_and_cost_stand_beside_the_scores(tmp_path, data, evaluated, capsys):
+    configs = {"full": tiny_roformer_config(), "wsa": tiny_roformer_config(window=4, sinks=2)}
+    paths = [stored(tmp_path / f"{n}.safetensors", random_model(c)) for n, c in configs.items()]
+    args = "--ckpt", *paths, *data, "--limit", 1, "--metrics", "sdr"
+    scores = evaluated(*args)
+    assert scores["cost"]["passes"] == 2 > scores["others"][0]["cost"]["passes"]
+    assert "overlaps differ" in "".join(capsys.readouterr())
+    scores = evaluated(*args, "--overlap", 512 / RATE)
+    for system in scores, *scores["others"]:
+        assert system["cost"]["overlap_seconds"] == 512 / RATE
+        assert system["cost"]["passes"] == pytest.approx(2048 / (2048 - 512))
+    printed = "".join(capsys.readouterr())
+    assert f"{512 / RATE:.2f} s" in printed and "overlaps differ" not in printed
+
+
 def test_oracle_references_are_fed_and_labelled(tmp_path, data, evaluated, refused, capsys):
     model = gain_model(tmp_path / "m.safetensors", 0.9, action="reference")
     scores = evaluated("--ckpt", model, *data, "--oracle-references", "--report", tmp_path)

@@ -148,7 +148,8 @@ def first_steps(name):
 
 
 def test_no_config_is_left_out():
-    assert {path.stem for path in (ROOT / "configs").glob("[!_]*.py")} == SHRUNK.keys()
+    # finetune.py has no model of its own.
+    assert {path.stem for path in (ROOT / "configs").glob("[!_]*.py")} == {*SHRUNK, "finetune"}
 
 
 @every_config

@@ -67,7 +67,7 @@ def find_tracks(
             return plain_songs(root, plain, _SPLIT_FOLDERS)
     if not any(found.splits.values()):
         reason = f" {found.skipped[0]}" if found.skipped else ""
-        raise UserError(f"Found no tracks in {root}.{reason}\n{EXPECTED}\n{NEEDS_TEACHER}")
+        raise UserError(f"Found no tracks in {root}.{reason}\n{EXPECTED} {NEEDS_TEACHER}")
     kept = set(map(canonical, fold))
     if found.warnings is None and not released:
         found = without_overlaps(found, kept)
@@ -104,7 +104,7 @@ def _local(root: str, layout: str, released: bool) -> Catalogue:
         return Catalogue("generic", {UNDIVIDED: listed_tracks(path, skipped)}, skipped)
     if path.suffix.lower() in _ARCHIVES:
         raise UserError(f"{root} is an archive. Unpack it, and pass the folder as --data.")
-    raise UserError(f"{root} is a single file, not a data set.\n{EXPECTED}\n{NEEDS_TEACHER}")
+    raise UserError(f"{root} is a single file, not a data set.\n{EXPECTED} {NEEDS_TEACHER}")
 
 
 def _is_lone_song(path: Path) -> bool:

@@ -9,6 +9,8 @@ from jaxsep.evaluation.results import Evaluation, Result
 
 NO_VALUE = "-"
 _WINDOWS = 2, 10, 20, 50, 100, 200
+_LEAST_DB = 1.0
+"""A percentage of a score below this says nothing: silence has an SDR of 0 dB."""
 
 
 class Table(NamedTuple):
@@ -115,9 +117,15 @@ def _summary(evaluation: Evaluation) -> Table:
 
 def _retention(evaluation: Evaluation) -> Table:
     metrics = [metric for metric in evaluation.metrics if METRICS[metric].higher_is_better]
+
+    def percent(result: Result, stem: str, metric: str) -> str:
+        whole = evaluation.results[0].summary(stem, metric) or 0
+        if METRICS[metric].unit == "dB" and whole < _LEAST_DB:
+            return NO_VALUE
+        return number(evaluation.retention(result, stem, metric), "{:z.0f}%")
+
     rows = [
-        [stem, result.system.label]
-        + [number(evaluation.retention(result, stem, metric), "{:z.0f}%") for metric in metrics]
+        [stem, result.system.label] + [percent(result, stem, metric) for metric in metrics]
         for stem in evaluation.results[0].system.stems
         for result in evaluation.compared
         if metrics and stem in result.system.stems
