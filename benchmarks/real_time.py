@@ -10,33 +10,42 @@ import argparse
 import functools
 import statistics
 import timeit
+from collections.abc import Sequence
 
 import numpy as np
 
 import jaxsep
 
 
+def speeds(
+    systems: Sequence[tuple[str, float | None]], seconds: float, repeats: int
+) -> list[float]:
+    """Times real time, for each model with its overlap in seconds. None is its default."""
+    works = []
+    for model, overlap in systems:
+        separator = jaxsep.load(model)
+        rate = separator.sample_rate
+        shape = separator.channels, round(seconds * rate)
+        audio = 0.1 * np.random.default_rng(0).standard_normal(shape, np.float32)
+        works.append(functools.partial(separator.separate, audio, rate, overlap_seconds=overlap))
+        works[-1]()
+    rounds = [[timeit.timeit(work, number=1) for work in works] for _ in range(repeats)]
+    return [seconds / statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def add_timing_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seconds", type=float, default=30)
+    parser.add_argument("--repeats", type=int, default=3)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("models", nargs="+", metavar="MODEL")
-    parser.add_argument("--seconds", type=float, default=30)
-    parser.add_argument("--repeats", type=int, default=3)
+    add_timing_arguments(parser)
     args = parser.parse_args()
-
-    works = {}
-    for model in args.models:
-        separator = jaxsep.load(model)
-        shape = separator.channels, round(args.seconds * separator.sample_rate)
-        audio = 0.1 * np.random.default_rng(0).standard_normal(shape, np.float32)
-        works[model] = functools.partial(separator.separate, audio, separator.sample_rate)
-        works[model]()
-    rounds = [
-        {model: timeit.timeit(work, number=1) for model, work in works.items()}
-        for _ in range(args.repeats)
-    ]
-    for model in works:
-        seconds = statistics.median(times[model] for times in rounds)
-        print(f"{args.seconds / seconds:6.1f}x real time  {model}")
+    found = speeds([(model, None) for model in args.models], args.seconds, args.repeats)
+    for model, speed in zip(args.models, found, strict=True):
+        print(f"{speed:6.1f}x real time  {model}")
 
 
 if __name__ == "__main__":
