@@ -101,7 +101,7 @@ def choose(
         error, speed = _energy(actual - expected), exact_seconds / seconds
         decibels = -10 * math.log10(max(error / _energy(expected), 1e-20))
         if not decibels >= LEAST_DB:
-            notes.append(f"{form.precision} agrees with float32 to only {decibels:.0f} dB")
+            notes.append(f"{form.precision} agrees with float32 to only {decibels:.1f} dB")
             continue
         notes.append(f"{form.precision} agrees to {decibels:.0f} dB at {speed:.1f}x the speed")
         if speed >= best_speed:
