@@ -114,7 +114,8 @@ class Benchmark:
             notes = [memory_of(each), f"{results[base].seconds / each.seconds:.2f}x {base}"]
             if (reference := exact.get(sides[label][1], label)) != label:
                 expected, actual = np.load(outputs[reference]), np.load(outputs[label])
-                parity = 10 * np.log10(np.sum(expected**2) / np.sum((expected - actual) ** 2))
+                with np.errstate(divide="ignore"):  # `auto` may have chosen float32 itself.
+                    parity = 10 * np.log10(np.sum(expected**2) / np.sum((expected - actual) ** 2))
                 notes.append(f"{parity:.0f} dB")
             show(label, each.seconds, *notes)
 
