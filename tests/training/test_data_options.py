@@ -12,6 +12,7 @@ from jaxsep.data.dataset import open_dataset
 from jaxsep.evaluation.protocols import select_tracks
 from jaxsep.settings import to_dict
 from jaxsep.training import trainer
+from jaxsep.training.start import data
 from tests.training.helpers import assert_identical, changed, rows_of, toy_config, write_songs
 
 CONFIG = f"{Path(__file__).with_name('process_config.py')}:toy"
@@ -58,7 +59,7 @@ def test_a_released_run_goes_on_with_the_data_as_it_read_it(tmp_path, monkeypatc
         ("train 1", ("drums", "instrum", "vocals")),
     ]
     with monkeypatch.context() as earlier:
-        earlier.setattr(trainer, "open_dataset", lambda data: released)
+        earlier.setattr(data, "open_dataset", lambda *_, **__: released)
         trainer.train(config, tmp_path / "unbroken")
         trainer.train(changed(config, train__steps=3), tmp_path / "run")
     trainer.train(config, tmp_path / "run")
