@@ -29,7 +29,7 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--mir1k-split",
         metavar="NAME",
-        help="singers, random or tammy (default: the run's own, else singers)",
+        help="singers, random, tammy or trio (default: the run's own, else singers)",
     )
     add_stem_arguments(group)
 

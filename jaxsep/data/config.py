@@ -17,7 +17,7 @@ class AugmentConfig:
     """Keeps a song's stems together, for pairs such as a dry sound and its reverb.
 
     All get the same crop, speed, level, polarity, sides, pan and equaliser. Nothing is remixed or
-    muted, and `treble`, `reverb`, `drive` and `chorus` are off.
+    muted, and `treble`, `reverb`, `drive`, `chorus`, `compress` and `harmony` are off.
     """
     remix: Probability = 0.5
     """The share of examples whose stems come from different songs and moments."""
@@ -48,6 +48,16 @@ class AugmentConfig:
     """How often a stem is soft-clipped, lightly or hard, at the same level."""
     chorus: Probability = 0.0
     """How often a stem is doubled by a late, wavering copy in each channel."""
+    compress: Probability = 0.0
+    """How often a stem's loud and soft moments are brought closer, at the same level."""
+    harmony: Probability = 0.0
+    """How often the model's stem is joined by copies at other pitches, at the same level."""
+    layer: Probability = 0.0
+    """How often each other stem of a remix is two songs' at once, which makes the mix dense."""
+    limit: Probability = 0.0
+    """How often the mixture's peaks are held down. The targets get the same gain."""
+    mono: Probability = 0.0
+    """How often a whole example is the same in all channels."""
 
 
 NO_AUGMENTATION = AugmentConfig(remix=0, gain_db=0, polarity=0, swap_channels=0, speed=0, eq=0)
@@ -83,11 +93,12 @@ class DataConfig:
     literal_other: bool = False
     """Whether `other` is a stem like `drums` even beside `vocals` alone, not the instrumental."""
 
-    mir1k_split: Literal["singers", "random", "tammy"] = "singers"
+    mir1k_split: Literal["singers", "random", "tammy", "trio"] = "singers"
     """How MIR-1K is divided.
 
     "singers" trains on abjones and amy, and tests on the rest. "random" tests on a fixed fifth of
-    the clips. "tammy" tests on that singer, and validates on 12 clips of the others.
+    the clips. "tammy" tests on that singer, and validates on 12 clips of the others. "trio"
+    tests on khair, stool and tammy, whom the built-in models have not heard.
     """
     valid_share: Annotated[float, Field(ge=0, lt=1)] = 0.1
     """The share of training songs held out for validation, unless the data set names its own.

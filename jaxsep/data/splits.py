@@ -24,6 +24,7 @@ MUSDB_VALIDATION = {
     "Triviul - Angelsaint",
     "Young Griffo - Pennies",
 }
+MIR1K_TEST_SINGERS = {"tammy": ("tammy",), "trio": ("khair", "stool", "tammy")}
 
 _Two = tuple[list[Track], list[Track]]
 
@@ -55,8 +56,8 @@ def validation_tracks(found: Catalogue) -> list[Track]:
 def _mir1k(clips: list[Track], protocol: str) -> _Two:
     if protocol == "singers":
         return _part(clips, lambda clip: singer(clip) not in ("abjones", "amy"))
-    if protocol == "tammy":
-        return _part(clips, lambda clip: singer(clip) == "tammy")
+    if protocol in MIR1K_TEST_SINGERS:
+        return _part(clips, lambda clip: singer(clip) in MIR1K_TEST_SINGERS[protocol])
     chosen = _pick((clip.name for clip in clips), round(len(clips) / 5))
     return _part(clips, lambda clip: clip.name in chosen)
 

@@ -24,7 +24,7 @@ class Protocol:
 _MUSDB = Protocol("MUSDB18", ("sdr", "csdr"))
 _MIR1K = Protocol("MIR-1K", ("sdr", "csdr", "si_sdr", "nsdr", "sir_v3", "sar_v3"))
 # Clips in the whole corpus's test set, under each way to divide it.
-_MIR1K_TEST_CLIPS = {"singers": 825, "random": 200, "tammy": 8}
+_MIR1K_TEST_CLIPS = {"singers": 825, "random": 200, "tammy": 8, "trio": 97}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,7 +31,12 @@ def test_mir1k_by_singers_validates_on_whole_songs_of_the_training_singers(mir1k
 
 @pytest.mark.parametrize(
     ("protocol", "valid_share", "sizes"),
-    [("singers", 0.1, [12, 4, 24]), ("random", 0, [32, 0, 8]), ("tammy", 0.1, [20, 12, 8])],
+    [
+        ("singers", 0.1, [12, 4, 24]),
+        ("random", 0, [32, 0, 8]),
+        ("tammy", 0.1, [20, 12, 8]),
+        ("trio", 0, [24, 0, 16]),
+    ],
 )
 def test_each_mir1k_protocol_uses_every_clip_once(mir1k, protocol, valid_share, sizes):
     dataset = opened(mir1k, mir1k_split=protocol, valid_share=valid_share)
@@ -40,6 +45,8 @@ def test_each_mir1k_protocol_uses_every_clip_once(mir1k, protocol, valid_share, 
     assert len(set().union(*splits)) == 40
     if protocol == "tammy":
         assert prefixes(dataset, "test", 1) == {"tammy"}
+    if protocol == "trio":
+        assert prefixes(dataset, "test", 1) == {"khair", "tammy"}
     if protocol == "random":
         assert prefixes(dataset, "test", 1) & prefixes(dataset, "train", 1)
 

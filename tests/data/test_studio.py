@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jaxsep.audio.resample import resample
 from jaxsep.data.config import NO_AUGMENTATION
-from jaxsep.data.sampling.augment import produced
+from jaxsep.data.sampling.augment import pitch_shifted, produced
 from tests.helpers import noise
 
 RATE = 44100
@@ -85,9 +85,26 @@ def test_chorus_repeats_a_click_later_and_apart_in_each_ear(seed):
     assert -1.5 < decibels(doubled, click) < 0.1
 
 
+@seeds
+def test_compression_brings_loud_and_soft_closer_at_the_same_level(seed):
+    audio = noise(2, 2 * RATE, seed=seed) * np.repeat(np.float32([1, 0.1]), RATE)
+    even = apply(audio, seed, "compress")
+    assert decibels(even, audio) == pytest.approx(0, abs=1e-3)
+    assert 0 < decibels(even[:, : RATE // 2], even[:, -RATE // 2 :]) < 18.6
+
+
+@pytest.mark.parametrize("semitones", [-12, -5, 3, 7])
+def test_a_shifted_note_has_the_new_pitch_and_the_old_timing(semitones):
+    time = np.arange(2 * RATE, dtype=np.float32) / RATE
+    note = np.sin(2 * np.pi * 330 * time) * (abs(time - 1) < 0.5)
+    shifted, hertz = pitch_shifted(note, semitones, RATE), 330 * 2 ** (semitones / 12)
+    assert decibels(band(shifted, hertz - 15, hertz + 15), note) == pytest.approx(0, abs=0.7)
+    assert decibels(shifted[abs(time - 1) > 0.58], note) < -40
+
+
 @given(st.integers(1, 3), st.integers(1, 300), st.sampled_from([0, 1e-20, 1]), st.integers(0, 99))
 def test_any_crop_keeps_its_shape_and_silence_stays(channels, samples, level, seed):
     audio = np.float32(level) * noise(channels, samples)
-    result = apply(audio, seed, "drive", "chorus", "treble", "pan", "reverb")
+    result = apply(audio, seed, "compress", "harmony", "drive", "chorus", "treble", "pan", "reverb")
     assert (result.shape, result.dtype) == (audio.shape, np.float32)
     assert np.abs(result).max() <= 100 * level

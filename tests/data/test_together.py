@@ -10,7 +10,19 @@ from jaxsep.errors import UserError
 from tests.data.helpers import batches, model, opened, write
 from tests.helpers import noise, snr
 
-EVERYTHING = AugmentConfig(eq=0.5, pan=0.5, treble=1, reverb=1, drive=1, chorus=1)
+EVERYTHING = AugmentConfig(
+    eq=0.5,
+    pan=0.5,
+    treble=1,
+    reverb=1,
+    drive=1,
+    chorus=1,
+    compress=1,
+    harmony=1,
+    layer=1,
+    limit=1,
+    mono=0.5,
+)
 
 
 def valid_share(root, augment):

@@ -8,10 +8,12 @@ import dataclasses
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 from jaxtyping import Complex, Float
 
 from jaxsep.audio.biquads import filtered
 from jaxsep.audio.channels import Audio
+from jaxsep.audio.resample import resample
 from jaxsep.data.config import AugmentConfig
 from jaxsep.data.sources import is_silent
 
@@ -24,6 +26,10 @@ Spectrum = Complex[np.ndarray, "channels bins"]
 _EMPTY = 1e-7
 _HIGHEST_HZ = 20_000
 _PAN_POINTS = 6
+_INTERVALS = (-12, -7, -5, -4, -3, 3, 4, 5, 7)
+_GRAIN_SECONDS = 0.06
+_SEARCH_SECONDS = 0.012
+_ENVELOPE_SECONDS = 0.003
 
 
 def random_speed(rng: np.random.Generator, config: AugmentConfig) -> float:
@@ -34,7 +40,13 @@ def random_speed(rng: np.random.Generator, config: AugmentConfig) -> float:
 
 def shareable(config: AugmentConfig) -> AugmentConfig:
     """Only the linear changes that add no sound, and so keep a stem the effect of another."""
-    return dataclasses.replace(config, remix=0, treble=0, reverb=0, drive=0, chorus=0)
+    off = "remix", "treble", "reverb", "drive", "chorus", "compress", "harmony"
+    return dataclasses.replace(config, **dict.fromkeys(off, 0))
+
+
+def happens(rng: np.random.Generator, chance: float) -> bool:
+    """A change that is off draws nothing, so a new one leaves a stored run's examples alone."""
+    return bool(chance) and rng.random() < chance
 
 
 def altered(
@@ -83,11 +95,12 @@ def produced(
     rng: np.random.Generator, audio: Audio, sample_rate: int, config: AugmentConfig
 ) -> Audio:
     """The stem with those effects that chance picks."""
-    for chance, change in [(config.drive, drive), (config.chorus, add_chorus)]:
-        if chance and rng.random() < chance and audio.any():
+    changes = [(config.compress, compress), (config.harmony, add_harmony)]
+    for chance, change in [*changes, (config.drive, drive), (config.chorus, add_chorus)]:
+        if happens(rng, chance) and audio.any():
             audio = change(rng, audio, sample_rate)
     effects = [(config.treble, add_treble), (config.pan, pan), (config.reverb, add_reverb)]
-    chosen = [effect for chance, effect in effects if chance and rng.random() < chance]
+    chosen = [effect for chance, effect in effects if happens(rng, chance)]
     if not chosen or not audio.any():
         return audio
     spectrum = scipy.fft.rfft(audio)
@@ -98,9 +111,68 @@ def produced(
 
 def drive(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
     """Soft clipping that sets in at 0.5 to 4 times the stem's RMS level, which is kept."""
-    level = np.sqrt(np.mean(np.square(audio, dtype=np.float64)))
+    level = _level(audio)
     clipped = np.tanh(audio / (level * 2 ** rng.uniform(-1, 2)), dtype=np.float32)
     return clipped * np.float32(level / np.sqrt(np.mean(np.square(clipped))))
+
+
+def compress(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
+    """A ratio of 2 to 8, from a threshold up to 18 dB below the stem's RMS level, which is kept."""
+    level, step = _level(audio), round(_ENVELOPE_SECONDS * sample_rate)
+    power = _in_blocks(np.square(audio / np.float32(level)), step).mean(axis=(0, 2))
+    width = round(rng.uniform(0.02, 0.12) / _ENVELOPE_SECONDS)
+    power = scipy.ndimage.uniform_filter1d(power, width, mode="nearest")
+    over = np.maximum(power / 10 ** -rng.uniform(0, 1.8), 1)
+    gain = over ** ((1 / rng.uniform(2, 8) - 1) / 2)
+    return _at_level(audio * _per_sample(gain, step, audio.shape[-1]), level)
+
+
+def limiter_gain(
+    rng: np.random.Generator, mixture: Audio, sample_rate: int
+) -> Float[np.ndarray, " samples"]:
+    """A smooth gain that holds the peaks to a ceiling 6 to 12 dB above the RMS level."""
+    ceiling = _level(mixture) * 10 ** (rng.uniform(6, 12) / 20)
+    step = round(_ENVELOPE_SECONDS * sample_rate)
+    peaks = _in_blocks(np.abs(mixture), step).max(axis=(0, 2))
+    # Each peak is held for longer than the smoothing reaches, so that none gets through.
+    width = 2 * int(rng.integers(1, 8)) + 1
+    held = scipy.ndimage.maximum_filter1d(peaks, width + 2, mode="nearest")
+    gain = scipy.ndimage.uniform_filter1d(
+        ceiling / np.maximum(held, ceiling), width, mode="nearest"
+    )
+    return _per_sample(gain, step, mixture.shape[-1])
+
+
+def add_harmony(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
+    """Adds one or two copies, a third to an octave away and 2 to 12 dB down, each to one side."""
+    voices, centre = audio.copy(), audio.mean(axis=0)
+    for interval in rng.choice(_INTERVALS, rng.integers(1, 3), replace=False):
+        copy = pitch_shifted(centre, interval + rng.uniform(-0.15, 0.15), sample_rate)
+        copy = np.roll(copy, round(rng.uniform(0, 0.03) * sample_rate))
+        sides = 1 + rng.uniform(-0.8, 0.8) * np.linspace(-1, 1, len(audio)) * (len(audio) > 1)
+        voices += np.float32(10 ** (-rng.uniform(2, 12) / 20) * np.sqrt(sides))[:, None] * copy
+    return _at_level(voices, _level(audio))
+
+
+def pitch_shifted(
+    signal: Float[np.ndarray, " samples"], semitones: float, sample_rate: int
+) -> Float[np.ndarray, " samples"]:
+    """Another pitch with the same timing: the signal is resampled, and laid out again in grains.
+
+    Each grain is taken from where it best continues the last (WSOLA; Verhelst and Roelands 1993).
+    """
+    ratio, hop = 2 ** (semitones / 12), round(_GRAIN_SECONDS * sample_rate / 2)
+    search, grains = round(_SEARCH_SECONDS * sample_rate), len(signal) // hop + 2
+    source = resample(signal, round(sample_rate * ratio), sample_rate)
+    source = np.pad(source, (hop + search, round(2 * hop / ratio) + 3 * hop + 2 * search))
+    window = np.hanning(2 * hop + 1)[:-1].astype(np.float32)
+    shifted, start = np.zeros((grains + 1) * hop, np.float32), search - hop
+    for grain in range(grains):
+        first, follows = round(grain * hop / ratio), source[start + hop :][:hop]
+        likeness = np.correlate(source[first:][: hop + 2 * search : 4], follows[::4])
+        start = first + 4 * int(likeness.argmax()) if follows.any() else first + search
+        shifted[grain * hop :][: 2 * hop] += window * source[start:][: 2 * hop]
+    return shifted[hop:][: len(signal)]
 
 
 def add_chorus(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
@@ -153,3 +225,24 @@ def add_reverb(rng: np.random.Generator, spectrum: Spectrum, sample_rate: int) -
     tail *= (seconds >= delay) * 1e-3 ** (seconds / decay)
     tail *= 10 ** (-rng.uniform(4, 18) / 20) / (np.linalg.norm(tail, axis=-1, keepdims=True) + 1e-9)
     return spectrum * (1 + scipy.fft.rfft(tail, samples))
+
+
+def _level(audio: Audio) -> float:
+    return np.sqrt(np.mean(np.square(audio, dtype=np.float64)))
+
+
+def _at_level(audio: Audio, level: float) -> Audio:
+    return audio * np.float32(level / (_level(audio) or 1))
+
+
+def _in_blocks(audio: Audio, step: int) -> Float[np.ndarray, "channels blocks step"]:
+    return np.pad(audio, [(0, 0), (0, -audio.shape[-1] % step)]).reshape(len(audio), -1, step)
+
+
+def _per_sample(
+    gains: Float[np.ndarray, " blocks"], step: int, samples: int
+) -> Float[np.ndarray, " samples"]:
+    """Moves in a straight line from each block's gain to the next one's."""
+    gains = gains.astype(np.float32)
+    rises = np.diff(gains, append=gains[-1])[:, None] * (np.arange(step, dtype=np.float32) / step)
+    return (gains[:, None] + rises).ravel()[:samples]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsep.audio.channels import Audio
 from jaxsep.data.dataset import Dataset
-from jaxsep.data.sampling.augment import altered, random_speed, shareable
+from jaxsep.data.sampling.augment import altered, happens, limiter_gain, random_speed, shareable
 from jaxsep.data.sampling.crops import Cropper, Plan, Pool
 from jaxsep.data.sources import is_silent
 from jaxsep.data.spelling import as_spelt_in, check_spelt, lacked_by
@@ -35,6 +35,7 @@ class Examples:
         self._targets = [(stem, rest_of(stem, available)) for stem in stems]
         augment = self._config.augment
         self._augment = shareable(augment) if augment.together else augment
+        self._of_others = dataclasses.replace(self._augment, harmony=0)
         self._target_free = 0 if augment.together else self._config.target_free
         # A model of the accompaniment also learns most where the vocals are heard.
         self._leads = sorted({rest or stem for stem, rest in self._targets})
@@ -59,22 +60,39 @@ class Examples:
         lead = self._leads[rng.integers(len(self._leads))]
         muted = lead if rng.random() < self._target_free else None
         template = self._tracks.draw(rng)
+        layers = Plan({}, {})
         if _is_song(template) and rng.random() >= augment.remix:
             speed = random_speed(rng, augment)
             plan = self._cropper.plan(rng, self._songs, None if muted else lead, speed)
         else:
             plan = self._remix(rng, [stem for stem in self._line_up(template) if stem != muted])
+            others = [stem for stem in plan.stems if stem not in self._leads]
+            layers = self._remix(rng, [stem for stem in others if happens(rng, augment.layer)])
         shared_seed = rng.integers(2**63) if augment.together else None
         for stem in [stem for stem in plan.stems if stem != muted]:
             audio = self._cropper.cut(plan.stems.pop(stem))
+            if stem in layers.stems:
+                audio = (audio + self._cropper.cut(layers.stems.pop(stem))) * np.float32(0.5**0.5)
             draws = np.random.default_rng(shared_seed) if augment.together else rng
-            audio = altered(draws, audio, self._cropper.sample_rate, augment)
+            changes = augment if stem in self._leads else self._of_others
+            audio = altered(draws, audio, self._cropper.sample_rate, changes)
             if not is_silent(audio):
                 example["mixture"] += audio
                 self._add(example["targets"], stem, audio)
+        self._master(rng, example["mixture"], example["targets"])
         if "references" in example:
             for stem, audio in self._other_clips(rng, template, plan.songs).items():
                 self._add(example["references"], stem, audio)
+
+    def _master(self, rng: np.random.Generator, mixture: Audio, targets: np.ndarray) -> None:
+        """Changes to the whole, made in place, after which the stems still sum to the mixture."""
+        if happens(rng, self._augment.mono):
+            for audio in mixture, targets:
+                audio[:] = audio.mean(axis=-2, keepdims=True)
+        if happens(rng, self._augment.limit) and not is_silent(mixture):
+            gain = limiter_gain(rng, mixture, self._cropper.sample_rate)
+            mixture *= gain
+            targets *= gain
 
     def _line_up(self, template: Track) -> list[str]:
         """The stems of a remix: a real song's, so that rare stems stay rare, and the model's."""
