@@ -1,5 +1,6 @@
 """Our format: one safetensors file, with a version and the model's config in its metadata."""
 
+import dataclasses
 import json
 import os
 from typing import Any
@@ -32,6 +33,8 @@ VERSION = 1
 INT8_VERSION = 2
 """Only files with int8 weights have this version, so older releases go on reading the others."""
 _STEPS = ".steps"
+# Left out at their defaults, since version 0.1.0 refuses a field that it does not know.
+_NEWER_FIELDS = "rest", "pooled_sinks", "features"
 
 
 def save_model(
@@ -46,9 +49,9 @@ def save_model(
         raise UserError("half and int8 are two ways to store the weights. Choose one.")
     config = to_dict(model.config)
     config.pop("attention_backend", None)  # A choice for one machine, and the file may travel.
-    for name in "rest", "pooled_sinks":  # Version 0.1.0 refuses a field that it does not know.
-        if not config.get(name, True):
-            del config[name]
+    for field in dataclasses.fields(model.config):
+        if field.name in _NEWER_FIELDS and config[field.name] == field.default:
+            del config[field.name]
     metadata = {VERSION_KEY: str(INT8_VERSION if int8 else VERSION), "config": json.dumps(config)}
     metadata |= plugin_of(model.config.architecture)
     store = _quantised if int8 else _halved if half else arrays_of

@@ -61,6 +61,8 @@ class ModelConfig:
     """Fields that may differ from a model's that is started from. Their arrays start afresh."""
     cuttable_fields: ClassVar[tuple[str, ...]] = ()
     """Sizes that `Model.cut` can lower."""
+    mask_fields: ClassVar[tuple[str, ...]] = ()
+    """Fields that say what the mask means. A teacher's must be its student's."""
     stem_modules: ClassVar[str | None] = None
     """The attribute that lists one module for each stem. Those follow their stems by name."""
 

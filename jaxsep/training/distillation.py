@@ -45,7 +45,7 @@ def gives_masks(teachers: Sequence[Model], config: Config) -> bool:
         _check_grid(teachers[0].config, config.model)
         check_stems(teachers[0].config, config.model)
     except UserError:
-        why = "The teacher has another STFT or other stems"
+        why = "The teacher has another STFT, other features or other stems"
     else:
         if len(teachers) == 1:
             return True
@@ -142,8 +142,8 @@ def _check_grid(teacher: ModelConfig, student: ModelConfig) -> None:
 
 
 def _mask_grid(model: ModelConfig) -> dict[str, Any]:
-    """Masks can be compared only on the same frames and bins."""
-    grid = model.values_of(["architecture", "sample_rate", "channels"])
+    """Masks can be compared only on the same frames and bins, and if they are of one kind."""
+    grid = model.values_of(["architecture", "sample_rate", "channels", *model.mask_fields])
     if stft := model.stft:
         grid |= {"n_fft": stft.n_fft, "hop": stft.hop, "win_length": stft.win_length}
     return grid

@@ -31,6 +31,7 @@ LARGE = RoFormerConfig(
     mask_expansion=2,
     norm="final",
 )
+MAGNITUDES = {"features": "magnitude", "bands": ((0, 4), (4, 8), (8, 17))}
 SMALL = {"dim": 6, "depth": 2, "heads": 2, "mask_expansion": 1}
 
 
@@ -54,7 +55,7 @@ def with_idle_units(config, rng):
             x *= alive(2, *x.shape[:2], 3).repeat(4, axis=-1)[..., None]
         elif name.endswith("down.kernel"):
             x *= alive(24, *x.shape[:-1])[..., None]
-        elif name.endswith("hidden.1.kernel"):
+        elif name.endswith("hidden.1.kernel") or (config.mask_hidden_layers and ".last.k" in name):
             x *= alive(6, *x.shape[:-1])[..., None]
         elif config.mask_hidden_layers and (
             last := re.fullmatch(r"heads.*groups.(.).kernel", name)
@@ -70,6 +71,8 @@ def with_idle_units(config, rng):
         {"time_depth": 2, "window": 4, "sinks": 2},
         pytest.param({"linear_depth": 1, "stems": ["a", "b"]}, marks=pytest.mark.slow),
         pytest.param({"mask_hidden_layers": 0}, marks=pytest.mark.slow),
+        pytest.param(MAGNITUDES, marks=pytest.mark.slow),
+        pytest.param(MAGNITUDES | {"mask_hidden_layers": 0}, marks=pytest.mark.slow),
     ],
 )
 def test_cutting_idle_units_changes_nothing(changes):

@@ -45,6 +45,8 @@ def save_torch(path: Path, model: Model) -> None:
     config = model.config
     if not isinstance(config, RoFormerConfig):
         raise UserError(f"Only RoFormers have a PyTorch form, and this is a {config.architecture}.")
+    if config.features != "complex":
+        raise UserError("No PyTorch model reads magnitudes. Convert this one to our own format.")
     if config.learned_sinks < config.sinks:
         raise UserError("No PyTorch model has pooled sinks. Convert this one to our own format.")
     text, arrays = yaml_of(config), to_torch(model)

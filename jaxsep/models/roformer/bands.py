@@ -35,9 +35,13 @@ def mel_bands(sample_rate: int, n_fft: int, count: int) -> tuple[Band, ...]:
 
 
 def bands_of(config: RoFormerConfig) -> tuple[Band, ...]:
-    if isinstance(config.bands, int):
-        return mel_bands(config.sample_rate, config.n_fft, config.bands)
-    return config.bands
+    if not isinstance(config.bands, int):
+        return config.bands
+    bands = mel_bands(config.sample_rate, config.n_fft, config.bands)
+    if config.features == "complex":
+        return bands
+    # Each mel band ends where the next begins.
+    return tuple(itertools.pairwise(sorted({start for start, _ in bands} | {config.stft.bins})))
 
 
 @dataclasses.dataclass(frozen=True)

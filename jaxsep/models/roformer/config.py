@@ -1,6 +1,7 @@
 """The RoFormer's settings."""
 
 import dataclasses
+import itertools
 from typing import ClassVar, Literal, Self
 
 from pydantic import NonNegativeInt, PositiveInt
@@ -75,11 +76,17 @@ class RoFormerConfig(ModelConfig):
     """Whether the backward pass recomputes each layer instead of keeping its activations."""
     attention_backend: Literal["dense", "xla", "cpu", "tpu", "gpu", "mosaic_gpu"] | None = None
     """None picks by the platform being compiled for."""
+    features: Literal["complex", "magnitude"] = "complex"
+    """What a token is made from. A small model learns much faster from magnitudes.
+
+    It then gives real gains in place of a complex mask, and its bands must lie side by side.
+    """
 
     device_fields: ClassVar = ("dtype", "attention_backend")
     run_fields: ClassVar = ("remat", "attention_dropout", "feed_forward_dropout")
     resizable_fields: ClassVar = ("stems", "sinks")
     cuttable_fields: ClassVar = ("depth", "dim", "heads", "mask_expansion")
+    mask_fields: ClassVar = ("features",)
     stem_modules: ClassVar = "heads"
 
     def __post_init__(self) -> None:
@@ -92,6 +99,12 @@ class RoFormerConfig(ModelConfig):
             raise UserError("a dropout rate must be below 1.")
         if not isinstance(self.bands, int):
             _check_cover(self.bands, self.stft.bins)
+            apart = any(a[1] != b[0] for a, b in itertools.pairwise(self.bands))
+            if apart and self.features == "magnitude":
+                raise UserError(
+                    "bands: with magnitude features, each must start where the last one stops. "
+                    "List them so, or give a number."
+                )
 
     @property
     def stft(self) -> Stft:

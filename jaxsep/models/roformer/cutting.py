@@ -4,6 +4,7 @@ Muralidharan et al. (2024) prune language models so. A unit's importance here is
 saliency of the weights that read it.
 """
 
+import itertools
 import re
 from collections.abc import Mapping
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxsep.models.roformer.bands import group_bands
 from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.models.roformer.magnitudes import runs_of
 
 Weights = dict[str, np.ndarray]
 
@@ -19,7 +21,7 @@ _CHANNEL_AXES = {
     r".*norm\.gain|band_split\..*\.(kernel|bias)|sink_tokens|.*\.(out|down)\.(kernel|bias)": -1,
     r".*\.(qkv|gates|up|hidden\.0)\.kernel": -2,
 }
-_LAST_MASK_LAYER = r"heads\.\d+\.groups\.\d+\.kernel"
+_LAST_MASK_LAYERS = {r"heads\.\d+\.groups\.\d+\.kernel": -1, r"heads\..*\.last\.kernel": -2}
 
 
 def cut(
@@ -37,8 +39,12 @@ def cut(
         elif feed_forward := re.fullmatch(r"(.+)\.down\.kernel", name):
             cutter.hidden(f"{feed_forward[1]}.up", name, 4 * target.dim)
     for stem in range(len(source.stems)):
-        for index, group in enumerate(group_bands(source)):
-            cutter.mask(f"heads.{stem}.groups.{index}", group.widths, target)
+        if source.features == "magnitude":
+            for index in range(len(runs_of(source))):
+                cutter.gains(f"heads.{stem}.runs.{index}", target)
+        else:
+            for index, group in enumerate(group_bands(source)):
+                cutter.mask(f"heads.{stem}.groups.{index}", group.widths, target)
     cutter.channels(target.dim, last_layer_too=not source.mask_hidden_layers)
     return cutter.weights
 
@@ -83,8 +89,13 @@ class _Cutter:
             self._keep(f"{group}.kernel", -1, np.repeat(kept, widths, axis=0))
             self._keep_outputs(f"{group}.hidden.{layers - 1}", kept)
 
+    def gains(self, run: str, target: RoFormerConfig) -> None:
+        layers = [f"{run}.hidden.{index}" for index in range(target.mask_hidden_layers)]
+        for writer, reader in itertools.pairwise([*layers, f"{run}.last"]):
+            self.hidden(writer, f"{reader}.kernel", target.dim * target.mask_expansion)
+
     def channels(self, count: int, last_layer_too: bool) -> None:
-        patterns = _CHANNEL_AXES | ({_LAST_MASK_LAYER: -1} if last_layer_too else {})
+        patterns = _CHANNEL_AXES | (_LAST_MASK_LAYERS if last_layer_too else {})
         axes = {n: axis for n in self.weights for p, axis in patterns.items() if re.fullmatch(p, n)}
         readers = [self._saliency[name].sum(axis=-1) for name, axis in axes.items() if axis == -2]
         kept = _best(np.sum([x.reshape(-1, x.shape[-1]).sum(axis=0) for x in readers], 0), count)

@@ -1,4 +1,4 @@
-"""The RoFormer: STFT, band split, transformers along time and frequency in turn, complex masks."""
+"""The RoFormer: STFT, band split, transformers along time and frequency in turn, masks."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 from flax import nnx
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array
 
 from jaxsep.arrays import Key, Maps, Mask, Mixture, Stems
 from jaxsep.models.base import Estimate, Model, ModelConfig, Reduction, Stepper
@@ -20,13 +20,24 @@ from jaxsep.models.roformer.bands import bands_of
 from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.models.roformer.cutting import cut
 from jaxsep.models.roformer.flops import count_flops, reduction
+from jaxsep.models.roformer.magnitudes import (
+    Average,
+    GainEstimator,
+    Grid,
+    MagnitudeSplit,
+    Spectrum,
+    mean_over_frames,
+    with_gains,
+)
 from jaxsep.models.roformer.streaming import RoFormerStepper
 from jaxsep.models.roformer.transformer import Attention, LinearAttention, Transformer
 from jaxsep.models.weights import arrays_of
 
-Spectrum = Complex[Array, "batch channels frames bins"]
-Grid = Float[Array, "bands batch frames dim"]
 _LayerMaps = dict[str, list[Array]]
+_OUTER_LAYERS: dict[str, tuple[type, type]] = {
+    "complex": (BandSplit, MaskEstimator),
+    "magnitude": (MagnitudeSplit, GainEstimator),
+}
 
 
 class Blocks(nnx.Module):
@@ -72,7 +83,7 @@ class RoFormer(Model):
     """The Mel-Band and Band-Split RoFormers, with full or windowed sink attention over time.
 
     It splits the STFT into bands, runs transformers along time and frequency in turn, and
-    estimates a complex mask for each stem.
+    estimates a mask for each stem.
 
     Args:
         config: Its sizes, bands and attention window. `self.config` lists every band's bins.
@@ -91,10 +102,11 @@ class RoFormer(Model):
         # The bands are spelt out, so that a stored model does not depend on librosa's version.
         bands = bands_of(config)
         self.config = config = dataclasses.replace(config, bands=bands)
-        self.band_split = BandSplit(config, rngs=rngs)
+        split, head = _OUTER_LAYERS[config.features]
+        self.band_split = split(config, rngs=rngs)
         self.blocks = Blocks(config, rngs=rngs)
         self.final_norm = RMSNorm(config.dim) if config.norm == "final" else None
-        self.heads = nnx.List(MaskEstimator(config, rngs=rngs) for _ in config.stems)
+        self.heads = nnx.List(head(config, rngs=rngs) for _ in config.stems)
         shape = config.sinks, len(bands), config.dim
         self.sink_tokens = uniform(rngs, shape, config.dim) if config.learned_sinks else None
 
@@ -109,12 +121,16 @@ class RoFormer(Model):
 
     def masked(self, spectrum: Spectrum, mask: Mask) -> Mask:
         """Each stem's spectrum."""
-        masked = spectrum[:, None] * mask
+        gains = self.config.features == "magnitude"
+        masked = with_gains(spectrum, mask) if gains else spectrum[:, None] * mask
         if self.config.zero_dc:
             masked = jnp.where(jnp.arange(spectrum.shape[-1]) == 0, 0, masked)
         return masked
 
-    def embed(self, spectrum: Spectrum) -> Grid:
+    def embed(self, spectrum: Spectrum, average: Average = mean_over_frames) -> Grid:
+        """The tokens. Magnitudes are taken relative to their `average`."""
+        if self.config.features == "magnitude":
+            return self.band_split(spectrum, average)
         parts = jnp.stack([spectrum.real, spectrum.imag])
         x = self.band_split(interleave(rearrange(parts, "part b c t bin -> (c part) bin (b t)")))
         return rearrange(x, "f (b t) d -> f b t d", b=len(spectrum))
@@ -129,6 +145,9 @@ class RoFormer(Model):
         return x if self.final_norm is None else self.final_norm(x), maps
 
     def mask(self, x: Grid, unroll: bool = False) -> Mask:
+        """With magnitude features, real gains for the mid and the sides in place of channels."""
+        if self.config.features == "magnitude":
+            return jnp.stack([head(x) for head in self.heads], axis=1)
         tokens = rearrange(x, "f b t d -> f (b t) d")
         real, imaginary = rearrange(
             [deinterleave(head(tokens, unroll), 2 * self.config.channels) for head in self.heads],

@@ -4,10 +4,12 @@ A layer along time keeps its last keys and values, and holds its queries back un
 they look ahead to have come. A sink cannot see a whole chunk, since none exists. Instead its query
 meets each frame as that arrives, and it keeps those results for one chunk's time. The sinks take
 turns to pass through the layers beside the frames, so every step costs the same. Pooled sinks are
-running means instead: each takes in the frames of its part of a chunk, in turn.
+running means instead: each takes in the frames of its part of a chunk, in turn. Magnitudes are
+taken relative to their mean over the last chunk's time.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxsep.attention.reference import allowed
 from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.models.roformer.magnitudes import runs_of
 from jaxsep.models.roformer.transformer import Attention, split_heads, take
 from jaxsep.runtime.precision import product_precision
 
@@ -81,11 +84,16 @@ class RoFormerStepper:
                 kept["masses"] = zeros(_SLOTS, bands, heads, config.sinks, 1) + np.float32(_HIDDEN)
             return kept
 
-        return {
+        state = {
             "step": zeros(dtype=np.int32),
             "spectrum": zeros(config.channels, self.look_ahead, config.stft.bins, dtype="c8"),
             "layers": [layer(delay) for delay in self._delays],
         }
+        if config.features == "magnitude":
+            past = max(self._chunk - self.frames, 0)
+            cells = sum(run.count * run.cells for run in runs_of(config))
+            state |= {"past": zeros(1, past, cells + 1), "past_present": zeros(past, dtype=bool)}
+        return state
 
     def __call__(
         self,
@@ -97,7 +105,7 @@ class RoFormerStepper:
         config, frames = self.config, self.frames
         state = jax.tree.map(lambda array: array, state)  # A copy, to be changed in place.
         clock, layers = self._tick(state), iter(state["layers"])
-        x = model.embed(spectrum[None])[:, 0]
+        x = model.embed(spectrum[None], functools.partial(_recent_mean, state, present))[:, 0]
         if config.learned_sinks:
             riders = jax.lax.dynamic_slice_in_dim(model.sink_tokens[...], clock.sink, self._riders)
             x = jnp.concatenate([x, riders.swapaxes(0, 1).astype(x.dtype)], axis=1)
@@ -248,6 +256,12 @@ def _after_kept(kept: Kept, name: str, new: Array, axis: int) -> Array:
     joined = jnp.concatenate([kept[name], new], axis)
     kept[name] = jax.lax.slice_in_dim(joined, new.shape[axis], None, axis=axis)
     return joined
+
+
+def _recent_mean(state: Kept, present: Array, new: Float[Array, "1 frames values"]) -> Array:
+    present = _after_kept(state, "past_present", present, axis=0)
+    total = _after_kept(state, "past", new, axis=1).sum(1, keepdims=True, where=present[:, None])
+    return total / jnp.maximum(present.sum(), 1)
 
 
 def _remember(kept: Kept, mean: Heads, mass: Array, clock: _Clock) -> None:
