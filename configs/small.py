@@ -1,0 +1,104 @@
+"""The built-in vocal separators `small-teacher` and `small`: RoFormers that hear magnitudes.
+
+    python scripts/make_small.py SOURCES
+
+That script makes the data in runs/small-data, and trains both variants on it.
+
+Cost: 1.5 M weights, and under two hours on two cores for both.
+Score: docs/model-card.md has the scores, and the reasons for these settings.
+
+    default    the teacher, with full attention
+    :student   its student, with a window of 10 and 8 pooled sinks
+"""
+
+from jaxsep.data.config import AugmentConfig, DataConfig
+from jaxsep.models.roformer.bands import fixed_bands
+from jaxsep.models.roformer.config import RoFormerConfig
+from jaxsep.settings import override
+from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
+from jaxsep.training.config_files import default_workdir
+
+DATA = "runs/small-data"
+# Beside `bands`, which weighs 1. Both the voices and the music sum to 10.
+WEIGHTS = {
+    "songs": 0.7,
+    "karaoke": 2.2,
+    "pop-voices": 2.8,
+    "solo-voices": 3.3,
+    "rock": 2.4,
+    "games": 3.7,
+}
+
+teacher = Config(
+    model=RoFormerConfig(
+        features="magnitude",
+        chunk_size=63 * 2048,
+        n_fft=4096,
+        hop=2048,
+        bands=fixed_bands([128, 128, 128, 384, 1281]),
+        dim=128,
+        depth=3,
+        heads=4,
+        head_dim=32,
+        mask_hidden_layers=0,
+        remat=True,
+    ),
+    data=DataConfig(
+        root=f"{DATA}/bands",
+        extra_roots=tuple((f"{DATA}/{name}", weight) for name, weight in WEIGHTS.items()),
+        mir1k_split="trio",
+        target_free=0.04,
+        augment=AugmentConfig(
+            remix=0.65,
+            gain_db=4,
+            speed=0.8,
+            semitones=4,
+            eq=0.6,
+            eq_db=7,
+            treble=0.3,
+            pan=0.15,
+            reverb=0.35,
+            drive=0.12,
+            chorus=0.2,
+            compress=0.4,
+            harmony=0.15,
+            layer=0.25,
+            limit=0.25,
+            mono=0.4,
+        ),
+    ),
+    train=TrainConfig(
+        steps=10_500,
+        batch_size=8,
+        tune_cpu=True,
+        # A low floor pays so well for silence that the model mutes any voice that it is unsure of.
+        loss=LossConfig(waveform=0, stft=0, log_mse=1, log_mse_floor=3e-4),
+        optimizer="adamw",
+        muon=("*.kernel",),
+        learning_rate=2e-3,
+        weight_decay=0.08,
+        schedule=ScheduleConfig(warmup_steps=50, cooldown=0.7),
+        clip_norm=10.0,
+        log_every=50,
+        checkpoint_every=250,
+        validate_every=500,
+    ),
+)
+
+student = override(
+    teacher,
+    {
+        "model.window": 10,
+        "model.sinks": 8,
+        "model.pooled_sinks": True,
+        "train.teacher": default_workdir("small"),
+        "train.seed": 1,
+        "train.steps": 1200,
+        "train.learning_rate": 4e-4,
+        "train.schedule.cooldown": 1,
+        "train.loss.mask_mse": 20,
+        "train.validate_every": 200,
+    },
+)
+
+variants = {"default": teacher, "student": student}
