@@ -1,6 +1,6 @@
 """Draws a mixture, the stem that a model takes out of it, and the true stem.
 
-python benchmarks/before_after.py MODEL --data DIR --start SECONDS -o picture.jpg
+python benchmarks/before_after.py MODEL --data DIR --track NAME --start SECONDS -o picture.jpg
 """
 
 import argparse
@@ -17,17 +17,20 @@ from jaxsep.evaluation.report.figures import draw_spectrogram, render, spectrogr
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("model")
-    parser.add_argument("--data", help="its first test track is drawn")
+    parser.add_argument("--data", help="one of its test tracks is drawn")
+    parser.add_argument("--track", default="", help="a part of its name (default: the first)")
     parser.add_argument("--start", type=float, default=0)
     parser.add_argument("--seconds", type=float, default=8)
     parser.add_argument("-o", "--output", type=Path, required=True)
     args = parser.parse_args()
 
-    track = select_tracks([args.model], root=args.data).tracks[0]
+    tracks = select_tracks([args.model], root=args.data).tracks
+    if not (track := next((each for each in tracks if args.track in each.name), None)):
+        parser.error(f"no test track has {args.track!r} in its name")
     separator = jaxsep.load(args.model)
     rate, stem = track.sample_rate, separator.stems[0]
-    excerpt = track.excerpt(round(args.start * rate), round((args.start + args.seconds) * rate))
-    mixture, references = excerpt.load([stem])
+    stop = min(round((args.start + args.seconds) * rate), track.frames)
+    mixture, references = track.excerpt(round(args.start * rate), stop).load([stem])
     panels = {
         "before: the mixture": mixture,
         f"after: {stem} by {args.model}": separator.separate(mixture, rate)[stem],

@@ -69,7 +69,11 @@ def _recordings(sources: Path) -> Iterator[tuple[str, str, Stems]]:
     for song in _found(sources, "cc0-songs/train/*"):
         stems = {path.stem: _read(path) for path in _found(song, "*.ogg")}
         vocals = stems.pop("vocals")
-        yield "songs", song.name, {"vocals": vocals, "accompaniment": sum(stems.values())}
+        yield (
+            "songs",
+            song.name,
+            {"vocals": vocals, "accompaniment": np.sum([*stems.values()], axis=0)},
+        )
     for path in _found(sources, "singers/vocals/*.ogg"):
         root = "pop-voices" if path.name.startswith("medleydb") else "solo-voices"
         yield root, path.stem, {"vocals": _read(path)}
@@ -79,8 +83,8 @@ def _recordings(sources: Path) -> Iterator[tuple[str, str, Stems]]:
         raise UserError(f"{sources / 'mir-1k'} does not hold MIR-1K's clips.")
     for clip in karaoke.tracks:
         if singer(clip) in KARAOKE_SINGERS:
-            stems = clip.load(list(LEVELS_DB))[1].items()
-            yield "karaoke", clip.name, {s: resample(x, clip.sample_rate, RATE) for s, x in stems}
+            parts = clip.load(list(LEVELS_DB))[1].items()
+            yield "karaoke", clip.name, {s: resample(x, clip.sample_rate, RATE) for s, x in parts}
 
 
 def _instrumentals(packages: Path) -> Iterator[tuple[str, str, Stems]]:

@@ -99,7 +99,7 @@ def test_a_shifted_note_has_the_new_pitch_and_the_old_timing(semitones):
     note = np.sin(2 * np.pi * 330 * time) * (abs(time - 1) < 0.5)
     shifted, hertz = pitch_shifted(note, semitones, RATE), 330 * 2 ** (semitones / 12)
     assert decibels(band(shifted, hertz - 15, hertz + 15), note) == pytest.approx(0, abs=0.7)
-    assert decibels(shifted[abs(time - 1) > 0.58], note) < -40
+    assert abs(shifted[abs(time - 1) > 0.58]).max() < 0.01
 
 
 @given(st.integers(1, 3), st.integers(1, 300), st.sampled_from([0, 1e-20, 1]), st.integers(0, 99))

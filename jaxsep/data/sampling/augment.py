@@ -4,8 +4,6 @@ Delays are circular, so a reverb's tail comes back at the start of the crop, whe
 sound that came before.
 """
 
-import dataclasses
-
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -16,6 +14,7 @@ from jaxsep.audio.channels import Audio
 from jaxsep.audio.resample import resample
 from jaxsep.data.config import AugmentConfig
 from jaxsep.data.sources import is_silent
+from jaxsep.settings import override
 
 _EQ_BANDS = 3
 _LOWEST_HZ = 60.0
@@ -41,7 +40,7 @@ def random_speed(rng: np.random.Generator, config: AugmentConfig) -> float:
 def shareable(config: AugmentConfig) -> AugmentConfig:
     """Only the linear changes that add no sound, and so keep a stem the effect of another."""
     off = "remix", "treble", "reverb", "drive", "chorus", "compress", "harmony"
-    return dataclasses.replace(config, **dict.fromkeys(off, 0))
+    return override(config, dict.fromkeys(off, 0))
 
 
 def happens(rng: np.random.Generator, chance: float) -> bool:
@@ -150,7 +149,7 @@ def add_harmony(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Aud
         copy = pitch_shifted(centre, interval + rng.uniform(-0.15, 0.15), sample_rate)
         copy = np.roll(copy, round(rng.uniform(0, 0.03) * sample_rate))
         sides = 1 + rng.uniform(-0.8, 0.8) * np.linspace(-1, 1, len(audio)) * (len(audio) > 1)
-        voices += np.float32(10 ** (-rng.uniform(2, 12) / 20) * np.sqrt(sides))[:, None] * copy
+        voices += (10 ** (-rng.uniform(2, 12) / 20) * np.sqrt(sides)).astype("f4")[:, None] * copy
     return _at_level(voices, _level(audio))
 
 

@@ -74,5 +74,5 @@ def _mask_weights(config: RoFormerConfig) -> int:
     hidden = sum(a * b for a, b in itertools.pairwise(widths))
     outputs = 4 * config.channels * sum(stop - start for start, stop in bands)
     if config.features == "magnitude":
-        outputs = 2 * sum(run.count * run.cells for run in runs_of(config))
+        outputs = 2 * sum(run.bands * run.cells for run in runs_of(config))
     return len(bands) * hidden + widths[-1] * outputs

@@ -37,7 +37,7 @@ class Run(NamedTuple):
     """Neighbouring bands of one width."""
 
     start: int
-    count: int
+    bands: int
     width: int
 
     @property
@@ -52,10 +52,10 @@ class Run(NamedTuple):
 
     def to_cells(self, x: Float[Array, "*batch bins"]) -> Float[Array, "*batch cells"]:
         """The run's part of the last axis, as the mean of each cell."""
-        x = x[..., self.start : self.start + self.count * self.width]
+        x = x[..., self.start : self.start + self.bands * self.width]
         if self.step == 1:
             return x
-        x = x.reshape(*x.shape[:-1], self.count, self.width)
+        x = x.reshape(*x.shape[:-1], self.bands, self.width)
         x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -self.width % self.step)])
         return x.reshape(*x.shape[:-2], -1, self.step).mean(axis=-1)
 
@@ -110,10 +110,10 @@ class _SplitRun(nnx.Module):
     def __init__(self, config: RoFormerConfig, run: Run, *, rngs: nnx.Rngs) -> None:
         self.run = run
         self.linear = Linear(FEATURES * run.cells, config.dim, bias=False, rngs=rngs)
-        self.bias = uniform(rngs, (run.count, config.dim), config.dim / 4)
+        self.bias = uniform(rngs, (run.bands, config.dim), config.dim / 4)
 
     def __call__(self, x: Float[Array, "batch frames 3 cells"]) -> Grid:
-        x = rearrange(x, "b t kind (f cell) -> f b t (kind cell)", f=self.run.count)
+        x = rearrange(x, "b t kind (f cell) -> f b t (kind cell)", f=self.run.bands)
         return self.linear(x) + self.bias[...][:, None, None].astype(x.dtype)
 
 
@@ -126,7 +126,7 @@ class MagnitudeSplit(nnx.Module):
 
     def __call__(self, spectrum: Spectrum, average: Average = mean_over_frames) -> Grid:
         x = features(spectrum, self.config, average).astype(self.config.dtype)
-        ends = np.cumsum([layer.run.count * layer.run.cells for layer in self.runs])
+        ends = np.cumsum([layer.run.bands * layer.run.cells for layer in self.runs])
         parts = zip(self.runs, jnp.split(x, ends[:-1], axis=-1), strict=True)
         return jnp.concatenate([layer(part) for layer, part in parts])
 
@@ -155,6 +155,6 @@ class GainEstimator(nnx.Module):
         self.runs = nnx.List(_GainRun(config, run, rngs=rngs) for run in runs_of(config))
 
     def __call__(self, x: Grid) -> Gains:
-        ends = np.cumsum([layer.run.count for layer in self.runs])
+        ends = np.cumsum([layer.run.bands for layer in self.runs])
         parts = zip(self.runs, jnp.split(x, ends[:-1]), strict=True)
         return jnp.concatenate([layer(part) for layer, part in parts], axis=-1)

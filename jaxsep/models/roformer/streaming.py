@@ -91,7 +91,7 @@ class RoFormerStepper:
         }
         if config.features == "magnitude":
             past = max(self._chunk - self.frames, 0)
-            cells = sum(run.count * run.cells for run in runs_of(config))
+            cells = sum(run.bands * run.cells for run in runs_of(config))
             state |= {"past": zeros(1, past, cells + 1), "past_present": zeros(past, dtype=bool)}
         return state
 
