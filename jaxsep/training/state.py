@@ -81,7 +81,9 @@ class Progress:
 
 def replicate(tree: Any, *, copy: bool = False) -> Any:
     """Puts arrays on each of this host's devices, as the pmapped steps take and return them."""
-    return jax.device_put(tree, _everywhere(), may_alias=False if copy else None)
+    # While it spreads an array over several devices, JAX keeps its buffer despite `may_alias`.
+    tree = jax.device_put(tree, _everywhere())
+    return jax.device_put(tree, _everywhere(), may_alias=False) if copy else tree
 
 
 def _everywhere() -> NamedSharding:

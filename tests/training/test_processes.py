@@ -108,6 +108,18 @@ def assert_same_to_rounding(run, other):
         np.testing.assert_allclose(weights[name], theirs[name], rtol=0, atol=1e-5, err_msg=name)
 
 
+def test_a_students_weights_share_no_buffer_with_its_teachers_on_2_devices():
+    code = """
+import jax, numpy as np
+from jaxsep.training.state import replicate
+source = jax.device_put(np.ones(999, np.float32))
+both = replicate(source), replicate(source, copy=True)
+print(len({x.data.unsafe_buffer_pointer() for each in both for x in each.addressable_shards}))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"4\n"
+
+
 def test_a_tuned_cpu_shares_out_the_same_batch(start, tmp_path):
     options = "--set", "train.batch_size=none", "train.batch_per_device=2"
     tuned = start(tmp_path / "tuned", *options, "train.tune_cpu=true", devices=-1, variant="toy")
