@@ -10,7 +10,7 @@ Score: the windowed sink attention paper's figure for the community checkpoint o
     :mir1k   16 kHz mono, about 1 M weights, for a laptop; give --data MIR-1K.
              docs/results.md has its score
     :small   44.1 kHz stereo, 3 M weights, for a laptop. Of MIR-1K it keeps out only tammy.
-             docs/model-card.md has the commands that made `small-teacher`, and its scores
+             It is the model of `small-teacher-v1`. small.py learns much faster
     :demo    about a minute on the 6 s demo clip; it shows only that training works
 """
 

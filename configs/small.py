@@ -1,14 +1,13 @@
 """The built-in vocal separators `small-teacher` and `small`: RoFormers that hear magnitudes.
 
-    python scripts/make_small.py SOURCES
+    python train.py --config configs/small.py --data ~/songs
+    python scripts/make_small.py SOURCES    # both variants, on the built-in models' own data
 
-That script makes the data in runs/small-data, and trains both variants on it.
-
-Cost: 1.5 M weights, and under two hours on two cores for both.
+Cost: 1.4 M weights, and about two hours on two cores for both.
 Score: docs/model-card.md has the scores, and the reasons for these settings.
 
     default    the teacher, with full attention
-    :student   its student, with a window of 10 and 8 pooled sinks
+    :student   distils the run in its default folder, with a window of 10 and 8 pooled sinks
 """
 
 from jaxsep.data.config import AugmentConfig, DataConfig
@@ -17,17 +16,6 @@ from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.settings import override
 from jaxsep.training.config import Config, LossConfig, ScheduleConfig, TrainConfig
 from jaxsep.training.config_files import default_workdir
-
-DATA = "runs/small-data"
-# Beside `bands`, which weighs 1. Both the voices and the music sum to 10.
-WEIGHTS = {
-    "songs": 0.7,
-    "karaoke": 2.2,
-    "pop-voices": 2.8,
-    "solo-voices": 3.3,
-    "rock": 2.4,
-    "games": 3.7,
-}
 
 teacher = Config(
     model=RoFormerConfig(
@@ -44,8 +32,6 @@ teacher = Config(
         remat=True,
     ),
     data=DataConfig(
-        root=f"{DATA}/bands",
-        extra_roots=tuple((f"{DATA}/{name}", weight) for name, weight in WEIGHTS.items()),
         mir1k_split="trio",
         target_free=0.04,
         augment=AugmentConfig(
@@ -93,7 +79,7 @@ student = override(
         "model.pooled_sinks": True,
         "train.teacher": default_workdir("small"),
         "train.seed": 1,
-        "train.steps": 1200,
+        "train.steps": 800,
         "train.learning_rate": 4e-4,
         "train.schedule.cooldown": 1,
         "train.loss.mask_mse": 20,

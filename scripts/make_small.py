@@ -11,11 +11,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from small_data import make_data
+from small_data import make_data, settings_for
 
 from jaxsep.errors import UserError
-from jaxsep.training.config_files import default_workdir, load_config
+from jaxsep.training.config_files import default_workdir
 
+DATA = Path("runs/small-data")
 CONFIGS = {"small-teacher": "small", "small": "small:student"}
 
 
@@ -32,15 +33,13 @@ def main() -> None:
     add("--set", nargs="+", default=[], metavar="NAME=VALUE", help="as for `jaxsep train`")
     args = parser.parse_args()
 
-    data = Path(load_config("small").data.roots[0]).parent
-    if not data.is_dir():
+    if not DATA.is_dir():
         try:
-            make_data(args.sources, args.packages, data)
+            make_data(args.sources, args.packages, DATA)
         except UserError as error:
             sys.exit(str(error))
-    changes = ["--set", *args.set] if args.set else []
     for name, config in CONFIGS.items():
-        jaxsep("train", "--config", config, *changes)
+        jaxsep("train", "--config", config, "--set", *settings_for(DATA), *args.set)
         output = f"runs/{name}.safetensors"
         jaxsep("convert", default_workdir(config), "-o", output, "--half", "--overwrite")
 

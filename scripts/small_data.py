@@ -5,6 +5,7 @@ Every file is levelled and written as 16-bit WAV, which is the quickest to crop.
 
 import io
 import itertools
+import json
 import subprocess
 import tempfile
 import zipfile
@@ -22,6 +23,15 @@ from jaxsep.errors import UserError
 
 RATE = 44100
 LEVELS_DB = {"vocals": -27, "accompaniment": -24}
+# The roots beside `bands`, which weighs 1 and is validated on. Voices and music each sum to 10.
+WEIGHTS = {
+    "songs": 0.7,
+    "karaoke": 2.2,
+    "pop-voices": 2.8,
+    "solo-voices": 3.3,
+    "rock": 2.4,
+    "games": 3.7,
+}
 KARAOKE_SINGERS = ("abjones", "amy", "annar", "bobon")
 
 # Debian's packages, with the place of their music.
@@ -44,7 +54,7 @@ Stems = dict[str, Audio]
 
 
 def make_data(sources: Path, packages: Path, folder: Path) -> None:
-    """Fills `folder` with a subfolder for each root of `configs/small.py`, whole or not at all."""
+    """Fills `folder` with a subfolder for each root, whole or not at all."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         draft, held = Path(scratch, "data"), {}
@@ -60,6 +70,12 @@ def make_data(sources: Path, packages: Path, folder: Path) -> None:
         for name, stems in _validation(held):
             _write(draft / "bands" / "valid" / name, stems)
         draft.rename(folder)
+
+
+def settings_for(folder: Path) -> list[str]:
+    """What `jaxsep train --set` needs to read that folder."""
+    more = [[str(folder / root), weight] for root, weight in WEIGHTS.items()]
+    return [f"data.root={folder / 'bands'}", f"data.extra_roots={json.dumps(more)}"]
 
 
 def _recordings(sources: Path) -> Iterator[tuple[str, str, Stems]]:

@@ -8,7 +8,7 @@ import soundfile
 
 from jaxsep.data.dataset import open_dataset
 from jaxsep.errors import UserError
-from jaxsep.training.config_files import load_config
+from jaxsep.training.config_files import apply_settings, load_config
 from scripts import small_data
 from tests.data.helpers import names, write, write_clips
 from tests.helpers import noise
@@ -48,10 +48,10 @@ def sources(tmp_path_factory):
 
 
 def test_the_config_reads_it_and_trains_on_nothing_held_out(sources, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(small_data, "SHORTEST_GAME_SECONDS", 0)
-    small_data.make_data(sources, sources, folder := tmp_path / "runs/small-data")
-    dataset = open_dataset(load_config("small").data)
+    small_data.make_data(sources, sources, folder := tmp_path / "data")
+    config = apply_settings(load_config("small"), small_data.settings_for(folder))
+    dataset = open_dataset(config.data)
     trained = sorted(name for root, _ in dataset.roots for name in names(root, "train"))
     assert len(trained) == 10 and len(names(dataset, "valid")) == 18
     held = ["Unheard", "khair", "stool", "tammy", "Punk", "HopAlong", "annar", "hacienda", "army"]
