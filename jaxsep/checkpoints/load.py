@@ -233,8 +233,14 @@ def resolve(spec: Spec, config: Spec | None = None) -> tuple[Published | Run | F
 
 def is_bundled(text: str) -> bool:
     """Whether `text` names a bundled model. The user's own file or run of that name comes first."""
+    return bundled_name(text) is not None
+
+
+def bundled_name(text: str) -> str | None:
+    """The key of `BUNDLED` that `text` means, if any."""
     name = os.fspath(split_names(text)[0])
-    return name.lower() in BUNDLED and _source(name) == bundled_file(name.lower())
+    found = name.lower() in BUNDLED and _source(name) == bundled_file(name.lower())
+    return name.lower() if found else None
 
 
 def _source(spec: Spec) -> Published | Run | File:

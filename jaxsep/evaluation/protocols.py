@@ -4,8 +4,8 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 
-from jaxsep.checkpoints.catalogue import MIR1K_SPLIT
-from jaxsep.checkpoints.load import Run, is_bundled, resolve
+from jaxsep.checkpoints.catalogue import EARLIER, EARLIER_MIR1K_SPLIT, MIR1K_SPLIT
+from jaxsep.checkpoints.load import Run, bundled_name, resolve
 from jaxsep.data.config import DataConfig
 from jaxsep.data.dataset import Dataset, Track, open_dataset, real_root
 from jaxsep.errors import UserError
@@ -60,8 +60,9 @@ def select_tracks(
     Failing a run, so does a bundled model.
     """
     runs = [config for model in models if (config := _trained_on(model))]
-    if any(map(is_bundled, models)):
-        runs.append(DataConfig(mir1k_split=MIR1K_SPLIT))
+    for name in filter(None, map(bundled_name, models)):
+        is_earlier = name in EARLIER.values()
+        runs.append(DataConfig(mir1k_split=EARLIER_MIR1K_SPLIT if is_earlier else MIR1K_SPLIT))
     given = {
         "mir1k_split": mir1k_split and mir1k_split.lower(),
         "fold": fold,

@@ -11,7 +11,8 @@ from etils import epath
 from jaxsep import losses
 from jaxsep.arrays import Arrays
 from jaxsep.checkpoints import runs
-from jaxsep.checkpoints.load import check_model, load_model
+from jaxsep.checkpoints.catalogue import EARLIER
+from jaxsep.checkpoints.load import bundled_name, check_model, load_model
 from jaxsep.data.dataset import Dataset
 from jaxsep.data.sampling.batches import training_batches
 from jaxsep.errors import UserError
@@ -137,6 +138,27 @@ def _load_teachers(config: Config) -> list[Model]:
     return list(map(load_model, _teachers(config), yamls))
 
 
+def _earlier_teachers(config: Config, checksum: int | None) -> list[Model]:
+    """The run's teachers, if it began when a bundled name meant other weights. Else none."""
+    names = {spec: name for spec in _teachers(config) if (name := bundled_name(spec)) in EARLIER}
+    if not names:
+        return []
+    first, *more = (
+        EARLIER[name] + spec[len(name) :] if (name := names.get(spec)) else spec
+        for spec in _teachers(config)
+    )
+    teachers = _load_teachers(
+        override(config, {"train.teacher": first, "train.more_teachers": more})
+    )
+    if distillation.checksum(*teachers) != checksum:
+        return []
+    for name in filter(None, names.values()):
+        logger.info(
+            "This run began with the earlier %s, and goes on with it: %s.", name, EARLIER[name]
+        )
+    return teachers
+
+
 def _teach(
     teachers: list[Model], config: Config, dataset: Dataset
 ) -> tuple[Teacher | None, Dataset]:
@@ -157,10 +179,10 @@ def _resume(config: Config, dataset: Dataset, folder: epath.Path, step: int) -> 
     if dataset.fingerprint() != progress.data_fingerprint:
         valid = f", with --valid {config.data.valid_root}," if config.data.valid_root else ""
         raise resume.refusal(folder, f"other tracks than data.root {dataset.name}{valid} now holds")
-    if train.teacher and not data.has_plain_songs(dataset):
+    teachers = _earlier_teachers(config, progress.teacher_checksum)
+    if not teachers and train.teacher and not data.has_plain_songs(dataset):
         teachers = [distillation.resumed_teacher(train.teacher, train.teacher_config, config.model)]
-    else:
-        teachers = _load_teachers(config)
+    teachers = teachers or _load_teachers(config)
     if teachers and distillation.checksum(*teachers) != progress.teacher_checksum:
         raise resume.refusal(folder, f"other weights than train.teacher {train.teacher} now holds")
     placed, dataset = _teach(teachers, config, dataset)

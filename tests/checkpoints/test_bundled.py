@@ -4,7 +4,8 @@ import pytest
 import soundfile
 
 import jaxsep
-from jaxsep.checkpoints.catalogue import BUNDLED, MIR1K_SPLIT, bundled_file
+from jaxsep.checkpoints import load
+from jaxsep.checkpoints.catalogue import BUNDLED, EARLIER, MIR1K_SPLIT, bundled_file
 from jaxsep.checkpoints.load import Run, load_model, resolve
 from jaxsep.data.layouts import demo_clip
 from jaxsep.evaluation.protocols import select_tracks
@@ -16,8 +17,13 @@ from tests.helpers import noise, tiny_roformer_config
 from tests.models.tiny import random_model
 
 # Vocals SDR on the whole demo clip, as docs/model-card.md has it.
-STORED_SDR = {"small": 1.12, "small-teacher": 1.30}
-CONFIGS = {"small": "wsa:small", "small-teacher": "mel_roformer:small"}
+STORED_SDR = {"small": 3.73, "small-teacher": 3.93, "small-v1": 1.12, "small-teacher-v1": 1.30}
+CONFIGS = {
+    "small": "small:student",
+    "small-teacher": "small",
+    "small-v1": "wsa:small",
+    "small-teacher-v1": "mel_roformer:small",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +44,7 @@ def test_it_is_small_and_of_its_config(name):
     assert bundled_file(name).stat().st_size <= 8_000_000
     assert (config.sample_rate, config.channels) == (44100, 2)
     assert config == recipe.model
-    assert recipe.data.mir1k_split == MIR1K_SPLIT
+    assert recipe.data.mir1k_split == ("tammy" if name in EARLIER.values() else MIR1K_SPLIT)
 
 
 def test_names_are_listed_and_suggested(capsys):
@@ -67,11 +73,39 @@ def test_a_run_stores_the_name_beside_a_folder_of_that_name(tmp_path):
     assert with_absolute_paths(config).train.init == "small"
 
 
-def test_it_is_scored_on_the_singer_that_it_has_not_heard(tmp_path, caplog):
+@pytest.mark.parametrize(("model", "unheard"), [("small", 2), ("small-v1", 1)])
+def test_it_is_scored_on_the_singers_that_it_has_not_heard(model, unheard, tmp_path, caplog):
     for name in ("amy_1_01", "khair_1_01", "tammy_1_01"):
         soundfile.write(tmp_path / f"{name}.wav", noise(16000, 2), 16000)
-    tracks = select_tracks(["small"], root=str(tmp_path)).tracks
-    assert [track.name for track in tracks] == ["tammy_1_01"]
+    tracks = select_tracks([model], root=str(tmp_path)).tracks
+    assert [track.name for track in tracks] == ["khair_1_01", "tammy_1_01"][-unheard:]
     assert "may have trained" not in caplog.text
-    select_tracks(["small"], root=str(tmp_path), mir1k_split="singers")
+    select_tracks([model], root=str(tmp_path), mir1k_split="singers")
     assert "may have trained" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("teacher", "plain"), [("small-teacher", False), ("Small:stems=vocals", True)]
+)
+def test_a_run_goes_on_with_the_teacher_that_its_name_once_meant(
+    teacher, plain, monkeypatch, caplog
+):
+    changes = {
+        "train.teacher": teacher,
+        "train.batch_per_device": 1,
+        "train.validate_every": None,
+        "data.ignore_stems": plain,
+    }
+
+    def train(steps):
+        config = override(load_config("wsa:demo"), changes | {"train.steps": steps})
+        return jaxsep.train(config, "run")
+
+    with monkeypatch.context() as released:
+        released.setattr(load, "bundled_file", lambda name: bundled_file(EARLIER[name]))
+        train(1)
+    with caplog.at_level("INFO", "jaxsep"):
+        assert train(2).step == 2
+    assert "goes on with it: small" in caplog.text
+    assert load_model("run").config.features == "complex"

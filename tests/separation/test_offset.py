@@ -56,4 +56,4 @@ def test_the_bundled_model_gives_the_same_vocals_with_an_offset_as_without():
     pitch = 2 * np.pi * 220 * time + 3 * np.sin(2 * np.pi * 5.5 * time)
     audio = sum(0.1 / n * np.sin(n * pitch) for n in range(1, 12)) + 0.1 * music(2, len(time))
     clean, shifted = (separator.separate(x, 44100)["vocals"] for x in (audio, audio + 0.05))
-    assert snr(clean, shifted) > 25 > 10 + snr(clean, separator.forward(audio + 0.05)[0])
+    assert snr(clean, shifted) > max(25, 10 + snr(clean, separator.forward(audio + 0.05)[0]))

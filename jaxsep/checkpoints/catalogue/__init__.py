@@ -6,6 +6,8 @@
 from jaxsep.checkpoints.catalogue.cache import fetch
 from jaxsep.checkpoints.catalogue.entries import (
     BUNDLED,
+    EARLIER,
+    EARLIER_MIR1K_SPLIT,
     LICENCE,
     MIR1K_SPLIT,
     PUBLISHED,
@@ -18,6 +20,8 @@ from jaxsep.checkpoints.download import Progress
 
 __all__ = [
     "BUNDLED",
+    "EARLIER",
+    "EARLIER_MIR1K_SPLIT",
     "LICENCE",
     "MIR1K_SPLIT",
     "PUBLISHED",

@@ -21,12 +21,17 @@ from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.stems import canonical, find_output, outputs_of
 
 BUNDLED = {
-    "small": "a small Mel-Band RoFormer with windowed sink attention; far weaker than the others",
+    "small": "a small RoFormer with windowed sink attention; far weaker than the others",
     "small-teacher": "the full-attention model that `small` was distilled from",
+    "small-v1": "the weaker `small` of version 0.1.0",
+    "small-teacher-v1": "the weaker `small-teacher` of version 0.1.0",
 }
+EARLIER = {"small": "small-v1", "small-teacher": "small-teacher-v1"}
+"""What these names meant in version 0.1.0. A run of that version still needs its teacher."""
 LICENCE = "research use"
-MIR1K_SPLIT: Final = "tammy"
-"""The bundled models were trained on every other singer."""
+MIR1K_SPLIT: Final = "trio"
+"""The bundled models have not heard its test singers."""
+EARLIER_MIR1K_SPLIT: Final = "tammy"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

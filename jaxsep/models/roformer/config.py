@@ -137,8 +137,11 @@ class RoFormerConfig(ModelConfig):
 
     @property
     def default_overlap(self) -> int:
-        """Half a chunk, or under a window the reach of the layers to one side, if that is less."""
-        if self.window is None:
+        """Half a chunk, or under a window the reach of the layers to one side, if that is less.
+
+        Magnitudes are relative to the whole chunk, so no window shortens their reach.
+        """
+        if self.window is None or self.features == "magnitude":
             return super().default_overlap
         reach = self.depth * self.time_depth * (self.window // 2) * self.hop + self.n_fft
         return min(reach, super().default_overlap)
