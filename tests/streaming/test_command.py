@@ -60,7 +60,7 @@ def tiny(tmp_path_factory):
 def test_a_song_at_its_real_pace_comes_out_within_the_stated_delay():
     (mixture, rate), vocals = read(demo_clip(), stream=0), read(demo_clip(), stream=4)[0]
     output, delays, times = bytearray(), [], []
-    with started("--model", "small", "--latency", 0.2) as child:
+    with started("--model", "small-v1", "--latency", 0.2) as child:
         latency = stated_latency(child)
 
         def listen():
@@ -86,7 +86,7 @@ def test_a_song_at_its_real_pace_comes_out_within_the_stated_delay():
     print(f"Stated {latency} s, longest {max(delays):.3f} s, and {max(times):.3f} s to compute.")
     assert latency - 0.03 < max(delays) <= 0.2
     result = np.frombuffer(output, "<f4").reshape(-1, 2).T
-    expected = jaxsep.load("small").separate(mixture, rate)["vocals"]
+    expected = jaxsep.load("small-v1").separate(mixture, rate)["vocals"]
     assert snr(vocals, result) > max(snr(vocals, expected) - 0.5, 0.5)
 
 

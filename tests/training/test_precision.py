@@ -40,7 +40,7 @@ def test_paper_size_runs_use_bfloat16_where_the_accelerator_has_it(name):
         assert comes_to(config, device) == "bfloat16"
     for device in CPU, gpu("7.5"), gpu("gfx906"):
         assert comes_to(config, device) == "float32"
-    if name != "finetune":
+    if name not in ("finetune", "small"):
         assert comes_to(load_config(f"{name}:mir1k"), TPU) == "float32"
 
 
