@@ -4,6 +4,7 @@ import pytest
 import soundfile
 
 import jaxsep
+from jaxsep.audio.decode import read
 from jaxsep.checkpoints import load
 from jaxsep.checkpoints.catalogue import BUNDLED, EARLIER, MIR1K_SPLIT, bundled_file
 from jaxsep.checkpoints.load import Run, load_model, resolve
@@ -13,11 +14,12 @@ from jaxsep.settings import override
 from jaxsep.training.config_files import load_config
 from jaxsep.training.run.resume import with_absolute_paths
 from tests.evaluation.helpers import read_json, run, stored
-from tests.helpers import noise, tiny_roformer_config
+from tests.helpers import noise, snr, tiny_roformer_config
 from tests.models.tiny import random_model
+from tests.streaming.helpers import streamed
 
 # Vocals SDR on the whole demo clip, as docs/model-card.md has it.
-STORED_SDR = {"small": 3.73, "small-teacher": 3.93, "small-v1": 1.12, "small-teacher-v1": 1.30}
+STORED_SDR = {"small": 3.71, "small-teacher": 3.93, "small-v1": 1.12, "small-teacher-v1": 1.30}
 CONFIGS = {
     "small": "small:student",
     "small-teacher": "small",
@@ -45,6 +47,15 @@ def test_it_is_small_and_of_its_config(name):
     assert (config.sample_rate, config.channels) == (44100, 2)
     assert config == recipe.model
     assert recipe.data.mir1k_split == ("tammy" if name in EARLIER.values() else MIR1K_SPLIT)
+
+
+@pytest.mark.slow
+def test_small_streams_the_demo_clip_at_any_level():
+    (mixture, rate), vocals = read(demo_clip(), stream=0), read(demo_clip(), stream=4)[0]
+    separator = jaxsep.load("small", precision="float32")
+    for gain in 1, 1e-3:
+        live = streamed(separator.stream(rate, 2), gain * mixture)
+        assert snr(gain * vocals, live) == pytest.approx(3.24, abs=0.1)
 
 
 def test_names_are_listed_and_suggested(capsys):

@@ -96,6 +96,13 @@ def test_equal_channels_are_heard_alike_however_many(model, channels):
     assert snr(heard(audio.repeat(2, axis=1)), heard(audio.repeat(channels, axis=1))) > 100
 
 
+@pytest.mark.parametrize("hiss", [0, 1e-4])
+def test_silence_beside_the_music_does_not_change_its_features(model, hiss):
+    spectrum = np.asarray(model.config.stft(noise(1, 2, 2048)))
+    heard = jax.jit(lambda x: features(x, model.config)[:, :9])
+    assert snr(heard(spectrum), heard(np.concatenate([spectrum, hiss * spectrum], 2))) > 100
+
+
 def test_a_number_of_bands_gives_mel_bands_side_by_side():
     starts, stops = np.transpose(bands_of(RoFormerConfig(features="magnitude", bands=12)))
     assert (starts[0], stops[-1], list(starts[1:])) == (0, 1025, list(stops[:-1]))

@@ -22,7 +22,9 @@ from jaxsep.models.roformer.config import RoFormerConfig
 Spectrum = Complex[Array, "batch channels frames bins"]
 Grid = Float[Array, "bands batch frames dim"]
 Gains = Float[Array, "batch 2 frames bins"]
-Average = Callable[[Float[Array, "batch frames values"]], Float[Array, "batch 1 values"]]
+Frames = Float[Array, "batch frames values"]
+Context = Callable[[Frames], Frames]
+"""From some frames' values, those of all the frames that they are compared with."""
 
 # These constants, and those in `features`, are part of the checkpoint format.
 MOST_CELLS = 128
@@ -31,6 +33,8 @@ FEATURES = 3
 _LOUDNESS = 0.15
 """The exponent of power."""
 _NO_POWER = 1e-30
+_SILENT = 1e-4
+"""Of the mean power."""
 
 
 class Run(NamedTuple):
@@ -66,16 +70,16 @@ def runs_of(config: RoFormerConfig) -> list[Run]:
     return [Run(bands[0][0], len(bands), width) for width, bands in groups]
 
 
-def mean_over_frames(x: Float[Array, "batch frames values"]) -> Float[Array, "batch 1 values"]:
-    return x.mean(axis=1, keepdims=True)
+def own_frames(x: Frames) -> Frames:
+    return x
 
 
 def features(
-    spectrum: Spectrum, config: RoFormerConfig, average: Average = mean_over_frames
+    spectrum: Spectrum, config: RoFormerConfig, context: Context = own_frames
 ) -> Float[Array, "batch frames 3 cells"]:
-    """For each cell: the mid's loudness, that less its average, and the sides' share of the power.
+    """For each cell: the mid's loudness, that less its mean, and the sides' share of the power.
 
-    None depends on the input's level. `average` is called once.
+    None depends on the input's level. `context` is called once.
     """
     parts = jnp.stack([spectrum.real, spectrum.imag], axis=1)
     mid = parts.mean(axis=2, keepdims=True)
@@ -88,7 +92,10 @@ def features(
         for power in powers
     )
     total, loudness = of_mid + of_sides, jnp.exp(_LOUDNESS * jnp.log(of_mid + _NO_POWER))
-    means = average(jnp.concatenate([loudness, total.mean(axis=-1, keepdims=True)], axis=-1))
+    frames = context(jnp.concatenate([loudness, total.mean(axis=-1, keepdims=True)], axis=-1))
+    # Silence, such as padding, is left out of the means: all else would stand out from it.
+    sounds = frames[..., -1:] > _SILENT * frames[..., -1:].mean(axis=1, keepdims=True)
+    means = frames.sum(1, keepdims=True, where=sounds) / sounds.sum(1, keepdims=True).clip(1)
     usual, level = means[..., :-1], means[..., -1:] + _NO_POWER
     scale, share = level**-_LOUDNESS, of_sides / (total + 1e-6 * level)
     return jnp.stack([3 * (scale * loudness - 0.7), 4 * scale * (loudness - usual), 3 * share], 2)
@@ -124,8 +131,8 @@ class MagnitudeSplit(nnx.Module):
         self.config = config
         self.runs = nnx.List(_SplitRun(config, run, rngs=rngs) for run in runs_of(config))
 
-    def __call__(self, spectrum: Spectrum, average: Average = mean_over_frames) -> Grid:
-        x = features(spectrum, self.config, average).astype(self.config.dtype)
+    def __call__(self, spectrum: Spectrum, context: Context = own_frames) -> Grid:
+        x = features(spectrum, self.config, context).astype(self.config.dtype)
         ends = np.cumsum([layer.run.bands * layer.run.cells for layer in self.runs])
         parts = zip(self.runs, jnp.split(x, ends[:-1], axis=-1), strict=True)
         return jnp.concatenate([layer(part) for layer, part in parts])

@@ -21,12 +21,12 @@ from jaxsep.models.roformer.config import RoFormerConfig
 from jaxsep.models.roformer.cutting import cut
 from jaxsep.models.roformer.flops import count_flops, reduction
 from jaxsep.models.roformer.magnitudes import (
-    Average,
+    Context,
     GainEstimator,
     Grid,
     MagnitudeSplit,
     Spectrum,
-    mean_over_frames,
+    own_frames,
     with_gains,
 )
 from jaxsep.models.roformer.streaming import RoFormerStepper
@@ -127,10 +127,10 @@ class RoFormer(Model):
             masked = jnp.where(jnp.arange(spectrum.shape[-1]) == 0, 0, masked)
         return masked
 
-    def embed(self, spectrum: Spectrum, average: Average = mean_over_frames) -> Grid:
-        """The tokens. Magnitudes are taken relative to their `average`."""
+    def embed(self, spectrum: Spectrum, context: Context = own_frames) -> Grid:
+        """The tokens. Magnitudes are taken relative to their means over the `context`."""
         if self.config.features == "magnitude":
-            return self.band_split(spectrum, average)
+            return self.band_split(spectrum, context)
         parts = jnp.stack([spectrum.real, spectrum.imag])
         x = self.band_split(interleave(rearrange(parts, "part b c t bin -> (c part) bin (b t)")))
         return rearrange(x, "f (b t) d -> f b t d", b=len(spectrum))

@@ -92,7 +92,7 @@ class RoFormerStepper:
         if config.features == "magnitude":
             past = max(self._chunk - self.frames, 0)
             cells = sum(run.bands * run.cells for run in runs_of(config))
-            state |= {"past": zeros(1, past, cells + 1), "past_present": zeros(past, dtype=bool)}
+            state["past"] = zeros(1, past, cells + 1)
         return state
 
     def __call__(
@@ -105,7 +105,7 @@ class RoFormerStepper:
         config, frames = self.config, self.frames
         state = jax.tree.map(lambda array: array, state)  # A copy, to be changed in place.
         clock, layers = self._tick(state), iter(state["layers"])
-        x = model.embed(spectrum[None], functools.partial(_recent_mean, state, present))[:, 0]
+        x = model.embed(spectrum[None], functools.partial(_last_chunk, state, present))[:, 0]
         if config.learned_sinks:
             riders = jax.lax.dynamic_slice_in_dim(model.sink_tokens[...], clock.sink, self._riders)
             x = jnp.concatenate([x, riders.swapaxes(0, 1).astype(x.dtype)], axis=1)
@@ -258,10 +258,8 @@ def _after_kept(kept: Kept, name: str, new: Array, axis: int) -> Array:
     return joined
 
 
-def _recent_mean(state: Kept, present: Array, new: Float[Array, "1 frames values"]) -> Array:
-    present = _after_kept(state, "past_present", present, axis=0)
-    total = _after_kept(state, "past", new, axis=1).sum(1, keepdims=True, where=present[:, None])
-    return total / jnp.maximum(present.sum(), 1)
+def _last_chunk(state: Kept, present: Array, new: Float[Array, "1 frames values"]) -> Array:
+    return _after_kept(state, "past", new * present[:, None], axis=1)
 
 
 def _remember(kept: Kept, mean: Heads, mass: Array, clock: _Clock) -> None:
