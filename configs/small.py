@@ -56,8 +56,8 @@ teacher = Config(
     train=TrainConfig(
         steps=10_500,
         batch_size=8,
+        # It stays in float32: the TPU compiler has aborted on this model's step in bfloat16.
         tune_cpu=True,
-        precision="auto",
         # A low floor pays so well for silence that the model mutes any voice that it is unsure of.
         loss=LossConfig(waveform=0, stft=0, log_mse=1, log_mse_floor=3e-4),
         optimizer="adamw",
