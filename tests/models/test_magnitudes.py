@@ -1,14 +1,11 @@
 """A RoFormer that hears magnitudes, against NumPy and against what it must not depend on."""
 
-import json
-
 import jax
 import numpy as np
 import pytest
 import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from safetensors import safe_open
 
 from jaxsep.checkpoints.exported import save_model
 from jaxsep.checkpoints.load import load_model
@@ -23,7 +20,7 @@ from jaxsep.separation.runner import Runner
 from jaxsep.separation.stream import Stream
 from jaxsep.training.distillation import teacher_config
 from tests.helpers import noise, snr, tiny_roformer_config
-from tests.models.tiny import dense, random_model, sigmoid, weights_under
+from tests.models.tiny import dense, random_model, sigmoid, stored_config, weights_under
 from tests.streaming.helpers import RATE, streamed, whole
 
 # Two bands share weights, and the last has cells of two bins, with one bin left over.
@@ -124,14 +121,8 @@ def test_the_estimators_operations_are_counted(model):
 
 
 def test_only_a_file_that_has_them_names_the_field(model, tmp_path):
-    def stored(model):
-        save_model(path := tmp_path / "model.safetensors", model)
-        assert load_model(path).config == model.config
-        with safe_open(path, "np") as file:
-            return json.loads(file.metadata()["config"])
-
-    assert stored(model)["features"] == "magnitude"
-    assert "features" not in stored(random_model(tiny_roformer_config()))
+    assert stored_config(model, tmp_path)["features"] == "magnitude"
+    assert "features" not in stored_config(random_model(tiny_roformer_config()), tmp_path)
 
 
 def test_an_int8_file_separates_nearly_the_same(model, tmp_path):

@@ -1,21 +1,17 @@
 import dataclasses
-import json
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from safetensors import safe_open
 
-from jaxsep.checkpoints.exported import save_model
-from jaxsep.checkpoints.load import load_model
 from jaxsep.checkpoints.torch.convert import save_torch
 from jaxsep.errors import UserError
 from jaxsep.models.roformer.transformer import after_means, take
 from jaxsep.models.weights import arrays_of, model_from_arrays
 from tests.helpers import noise, snr, tiny_roformer_config
-from tests.models.tiny import random_model
+from tests.models.tiny import random_model, stored_config
 
 
 @pytest.fixture(scope="module")
@@ -50,14 +46,9 @@ def test_such_a_student_has_just_its_teachers_weights(model):
 
 
 def test_only_a_file_that_has_them_names_the_field(model, tmp_path):
-    def stored(model):
-        save_model(path := tmp_path / "model.safetensors", model)
-        assert load_model(path).config == model.config
-        with safe_open(path, "np") as file:
-            return json.loads(file.metadata()["config"])
-
-    assert stored(model)["pooled_sinks"]
-    assert "pooled_sinks" not in stored(random_model(tiny_roformer_config(window=4, sinks=3)))
+    assert stored_config(model, tmp_path)["pooled_sinks"]
+    papers = random_model(tiny_roformer_config(window=4, sinks=3))
+    assert "pooled_sinks" not in stored_config(papers, tmp_path)
 
 
 def test_they_have_no_pytorch_form(model, tmp_path):

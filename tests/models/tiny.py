@@ -1,8 +1,13 @@
 """Tiny models that cost little to build and to compile."""
 
+import json
+
 import numpy as np
 from flax import nnx
+from safetensors import safe_open
 
+from jaxsep.checkpoints.exported import save_model
+from jaxsep.checkpoints.load import load_model
 from jaxsep.models.registry import abstract_model
 from jaxsep.models.weights import arrays_of, model_from_arrays, variables_of
 
@@ -13,6 +18,14 @@ def random_model(config, seed=0):
     shapes = arrays_of(abstract_model(config))
     arrays = {name: rng.uniform(-0.6, 0.6, array.shape) for name, array in shapes.items()}
     return model_from_arrays(config, arrays)
+
+
+def stored_config(model, folder):
+    """The fields that the model's file names. The file must give back the whole config."""
+    save_model(path := folder / "model.safetensors", model)
+    assert load_model(path).config == model.config
+    with safe_open(path, "np") as file:
+        return json.loads(file.metadata()["config"])
 
 
 def weights_under(arrays, prefix, index=()):

@@ -73,7 +73,7 @@ class _MaskGroup(Packable):
 
     def __init__(self, config: RoFormerConfig, group: BandGroup, *, rngs: nnx.Rngs) -> None:
         self.group = group
-        sizes = [config.dim] + [config.dim * config.mask_expansion] * config.mask_hidden_layers
+        sizes = config.mask_widths
         self.hidden = nnx.List(
             _MaskLinear(*pair, stack=(len(group),), rngs=rngs) for pair in itertools.pairwise(sizes)
         )

@@ -115,6 +115,11 @@ class RoFormerConfig(ModelConfig):
         return 0 if self.pooled_sinks else self.sinks
 
     @property
+    def mask_widths(self) -> list[int]:
+        """Of the mask estimator's input, then of each of its hidden layers."""
+        return [self.dim] + [self.dim * self.mask_expansion] * self.mask_hidden_layers
+
+    @property
     def attention_window(self) -> Window:
         return Window(self.window, self.sinks)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxsep.models.base import Reduction
 from jaxsep.models.roformer.bands import bands_of
 from jaxsep.models.roformer.config import RoFormerConfig
-from jaxsep.models.roformer.magnitudes import runs_of
+from jaxsep.models.roformer.magnitudes import count_cells
 
 
 class Flops(NamedTuple):
@@ -70,9 +70,9 @@ def _mask_weights(config: RoFormerConfig) -> int:
     A band ends in a gate and a value for each real number, or in two gains for each cell.
     """
     bands = bands_of(config)
-    widths = [config.dim] + [config.dim * config.mask_expansion] * config.mask_hidden_layers
+    widths = config.mask_widths
     hidden = sum(a * b for a, b in itertools.pairwise(widths))
     outputs = 4 * config.channels * sum(stop - start for start, stop in bands)
     if config.features == "magnitude":
-        outputs = 2 * sum(run.bands * run.cells for run in runs_of(config))
+        outputs = 2 * count_cells(config)
     return len(bands) * hidden + widths[-1] * outputs

@@ -70,6 +70,10 @@ def runs_of(config: RoFormerConfig) -> list[Run]:
     return [Run(bands[0][0], len(bands), width) for width, bands in groups]
 
 
+def count_cells(config: RoFormerConfig) -> int:
+    return sum(run.bands * run.cells for run in runs_of(config))
+
+
 def own_frames(x: Frames) -> Frames:
     return x
 
@@ -141,7 +145,7 @@ class MagnitudeSplit(nnx.Module):
 class _GainRun(nnx.Module):
     def __init__(self, config: RoFormerConfig, run: Run, *, rngs: nnx.Rngs) -> None:
         self.run = run
-        sizes = [config.dim] + [config.dim * config.mask_expansion] * config.mask_hidden_layers
+        sizes = config.mask_widths
         self.hidden = nnx.List(Linear(*pair, rngs=rngs) for pair in itertools.pairwise(sizes))
         self.last = Linear(sizes[-1], 2 * run.cells, rngs=rngs)
 

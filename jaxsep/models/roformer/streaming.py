@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxsep.attention.reference import allowed
 from jaxsep.models.roformer.config import RoFormerConfig
-from jaxsep.models.roformer.magnitudes import runs_of
+from jaxsep.models.roformer.magnitudes import count_cells
 from jaxsep.models.roformer.transformer import Attention, split_heads, take
 from jaxsep.runtime.precision import product_precision
 
@@ -91,8 +91,7 @@ class RoFormerStepper:
         }
         if config.features == "magnitude":
             past = max(self._chunk - self.frames, 0)
-            cells = sum(run.bands * run.cells for run in runs_of(config))
-            state["past"] = zeros(1, past, cells + 1)
+            state["past"] = zeros(1, past, count_cells(config) + 1)
         return state
 
     def __call__(
