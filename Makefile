@@ -40,8 +40,9 @@ test-peer: .venv-peer/installed
 	.venv-peer/bin/python $(PYTEST) -m peer
 
 # One process: libtpu refuses to load in two at once. The empty flags keep the compiler optimising.
+# With `exec`, stopping make stops the tests too.
 compile-check: .venv-compile/installed
-	XLA_FLAGS= .venv-compile/bin/python -m pytest -q -m compile tests/compile
+	exec env XLA_FLAGS= .venv-compile/bin/python -m pytest -q -m compile tests/compile
 
 lint: .venv/installed
 	.venv/bin/ruff check .
