@@ -17,7 +17,7 @@ from jaxsep.data.layouts import find_tracks
 from jaxsep.data.prepare import prepare
 from jaxsep.data.sampling.batches import training_batches
 from jaxsep.models.base import ModelConfig
-from tests.bucket.emulator import Emulator, emulated, flat_buckets_in_gcsfs, round_trips
+from tests.bucket.emulator import Emulator, emulated, round_trips
 
 
 def measure(emulator: Emulator, config: DataConfig, args: argparse.Namespace) -> str:
@@ -50,7 +50,6 @@ def main() -> None:
     args = parser.parse_args()
 
     with emulated() as emulator:
-        flat_buckets_in_gcsfs()
         prepare(find_tracks(args.data), root := emulator.make_bucket("data"))
         print("| data.threads | requests | round trips | MB | ms |\n|---|---|---|---|---|")
         for threads in args.threads:

@@ -1,10 +1,8 @@
-"""`jaxsep` for processes that use the emulator. Input workers import this file too."""
+"""`jaxsep` for processes that use the emulator."""
 
 import functools
 
-from tests.bucket.emulator import HOST, flat_buckets_in_gcsfs, flat_buckets_in_orbax
-
-flat_buckets_in_gcsfs()
+from tests.bucket.emulator import HOST, flat_buckets_in_orbax
 
 if __name__ == "__main__":
     from jax._src.lib import _jax

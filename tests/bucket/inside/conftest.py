@@ -3,14 +3,13 @@ import secrets
 import pytest
 
 from jaxsep.models.registry import ARCHITECTURES
-from tests.bucket.emulator import emulated, flat_buckets_in_gcsfs, flat_buckets_in_orbax
+from tests.bucket.emulator import emulated, flat_buckets_in_orbax
 from tests.training.helpers import TOY
 
 
 @pytest.fixture(scope="session")
 def running_emulator():
     with emulated() as emulator:
-        flat_buckets_in_gcsfs()
         flat_buckets_in_orbax()
         yield emulator
 
