@@ -119,6 +119,9 @@ class TrainConfig:
 
     loss: LossConfig = LossConfig()
     """The terms to minimise, and their weights."""
+    stream_latency: PositiveFloat | None = None
+    """Each example is also streamed at this latency in seconds, and the audio terms count for that
+    too. It teaches a windowed model to do without its look-ahead."""
     optimizer: Literal["adam", "adamw"] = "adam"
     """For all trained weights but those in `muon`."""
     muon: tuple[str, ...] = ()

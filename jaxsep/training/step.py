@@ -16,7 +16,7 @@ from jaxsep.models.registry import abstract_model
 from jaxsep.models.weights import arrays_of, model_from_arrays
 from jaxsep.runtime.platform import TPU_LANES, current_platform
 from jaxsep.runtime.precision import rounding_to
-from jaxsep.training import distillation, objective, precision
+from jaxsep.training import distillation, objective, precision, streamed
 from jaxsep.training.config import Config, TrainConfig
 from jaxsep.training.optimizer import is_frozen, make_optimizer, trained_names
 from jaxsep.training.state import State, abstract_state
@@ -189,6 +189,10 @@ def _loss(
     terms = objective.audio_terms(estimate.stems, targets, config.train.loss, config.model)
     if "mask" in batch and estimate.mask is not None:
         terms |= objective.mask_terms(estimate.mask, batch["mask"], config.train.loss)
+    if latency := config.train.stream_latency:
+        live = streamed.as_streams(model, batch["mixture"], latency)
+        of_live = objective.audio_terms(live, targets, config.train.loss, config.model)
+        terms |= {f"stream_{name}": x for name, x in of_live.items()}
     terms |= model.own_losses(estimate, targets, stage)
     if not terms:
         raise UserError("train.loss: every weight is 0, and the model has no loss of its own.")

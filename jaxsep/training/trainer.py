@@ -21,7 +21,7 @@ from jaxsep.models.registry import abstract_model
 from jaxsep.models.weights import arrays_of
 from jaxsep.runtime import hosts
 from jaxsep.settings import override
-from jaxsep.training import cpu, distillation, precision, transfer
+from jaxsep.training import cpu, distillation, precision, streamed, transfer
 from jaxsep.training.config import Config
 from jaxsep.training.loop import Loop, Outcome, Teacher
 from jaxsep.training.optimizer import trained_names
@@ -115,6 +115,8 @@ def _start(config: Config, dataset: Dataset) -> _Beginning:
     given, config = config, transfer.adopt_architecture(config, source.config if source else None)
     config = override(config, {"train.batch_size": passes * size * devices})
     config = precision.settled(config, jax.local_devices()[0])
+    if train.stream_latency:
+        streamed.checked_plan(config.model, train.stream_latency)
     dataset = data.for_adopted_stems(dataset, given, config)
     if teachers and not data.has_plain_songs(dataset):
         distillation.check_stems(teachers[0].config, config.model)

@@ -41,6 +41,12 @@ def plan_for(config: ModelConfig, spare: int | None) -> Plan:
     return Plan(min(spare + 1 - look_ahead, max(chunk // 4, usual)), look_ahead)
 
 
+def plan_within(config: ModelConfig, delay: int | None) -> Plan:
+    """For a delay of at most this many samples."""
+    spare = None if delay is None else (delay - Steps.least_delay(config)) // _stft(config).hop
+    return plan_for(config, spare)
+
+
 class Steps:
     """Turns blocks of (channels, samples) into (stems, channels, samples), at the model's rate.
 
@@ -54,7 +60,7 @@ class Steps:
     ) -> None:
         config, least = runner.config, self.least_delay(runner.config)
         self._stft = stft = _stft(config)
-        self._plan = plan = plan_for(config, None if delay is None else (delay - least) // stft.hop)
+        self._plan = plan = plan_within(config, delay)
         self.delay = least + (plan.frames - 1 + plan.look_ahead) * stft.hop
         self._program, first = _compiled(runner.only(heads), plan)
         self._groups = ChannelGroups(channels, config.channels)

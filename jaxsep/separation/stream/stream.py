@@ -14,6 +14,7 @@ from jaxsep.audio.channels import checked_audio, checked_rate
 from jaxsep.audio.decoders.source import MAX_CHANNELS
 from jaxsep.audio.resample import Resampler, longest_wait
 from jaxsep.errors import UserError
+from jaxsep.models.base import ModelConfig
 from jaxsep.runtime.forks import check_not_forked
 from jaxsep.separation.chunks import Backlog, Options, pad_to
 from jaxsep.separation.engine import Engine
@@ -72,9 +73,9 @@ class Stream:
         heads = runner.heads_for(output.head for output in outputs)
         self._outputs = [output._replace(head=heads.index(output.head)) for output in outputs]
         rates = self.sample_rate, config.sample_rate
-        resampling = longest_wait(*rates) + longest_wait(*reversed(rates))
+        resampling = _resampling_wait(config, self.sample_rate)
         kind = Sliding if config.look_ahead is None else Steps
-        delay = self._allowed_delay(latency, kind.least_delay(config), resampling)
+        delay = allowed_delay(latency, kind.least_delay(config), config, self.sample_rate)
         engine.settle(_demo_blocks, _DEMO_RATE)
         # A copy keeps these weights, in this form, whatever the runner goes on to do.
         self._method = kind(copy.copy(runner), heads, self.channels, delay)
@@ -141,21 +142,27 @@ class Stream:
             raise UserError(f"block has samples beyond {LOUDEST:g}. Scale it: full scale is 1.")
         return array.astype(np.float32)  # A copy, since sound cards reuse their buffers.
 
-    def _allowed_delay(self, latency: Any, least: int, resampling: float) -> int | None:
-        """The part of `latency` that is left for the model, in its own samples."""
-        if latency is None:
-            return None
-        if not isinstance(latency, numbers.Real) or not math.isfinite(latency):
-            raise UserError(f"latency must be a number of seconds, not {latency!r}.")
-        rate = self._config.sample_rate
-        delay = math.floor(min(float(latency) - resampling, 1e6) * rate + 1e-6)
-        if delay < least:
-            seconds = math.ceil((least / rate + resampling) * 1000) / 1000
-            raise UserError(
-                f"a latency of {float(latency):g} s cannot be had. "
-                f"The least for this model at {self.sample_rate} Hz is {seconds:g} s."
-            )
-        return delay
+
+def allowed_delay(latency: Any, least: int, config: ModelConfig, sample_rate: int) -> int | None:
+    """The part of `latency` that is left for the model, in its own samples."""
+    if latency is None:
+        return None
+    if not isinstance(latency, numbers.Real) or not math.isfinite(latency):
+        raise UserError(f"latency must be a number of seconds, not {latency!r}.")
+    rate, resampling = config.sample_rate, _resampling_wait(config, sample_rate)
+    delay = math.floor(min(float(latency) - resampling, 1e6) * rate + 1e-6)
+    if delay < least:
+        seconds = math.ceil((least / rate + resampling) * 1000) / 1000
+        raise UserError(
+            f"a latency of {float(latency):g} s cannot be had. "
+            f"The least for this model at {sample_rate} Hz is {seconds:g} s."
+        )
+    return delay
+
+
+def _resampling_wait(config: ModelConfig, rate: int) -> float:
+    """In seconds, to the model's rate and back."""
+    return longest_wait(rate, config.sample_rate) + longest_wait(config.sample_rate, rate)
 
 
 def _checked_channels(channels: Any) -> int:
