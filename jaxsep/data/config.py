@@ -58,6 +58,8 @@ class AugmentConfig:
     """How often the mixture's peaks are held down. The targets get the same gain."""
     mono: Probability = 0.0
     """How often a whole example is the same in all channels."""
+    dip: Probability = 0.0
+    """How often a whole example is far quieter for a stretch, as in a break or a soft opening."""
 
 
 NO_AUGMENTATION = AugmentConfig(remix=0, gain_db=0, polarity=0, swap_channels=0, speed=0, eq=0)

@@ -1,4 +1,4 @@
-"""The changes to a whole example: dense mixes, limiting and mono."""
+"""The changes to a whole example: dense mixes, limiting, dips and mono."""
 
 import dataclasses
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsep.data.config import NO_AUGMENTATION
-from jaxsep.data.sampling.augment import limiter_gain
+from jaxsep.data.sampling.augment import dip_gain, limiter_gain
 from tests.data.helpers import RATE, batches, model, opened, tone, write
 from tests.helpers import noise, snr
 
@@ -71,3 +71,18 @@ def test_no_peak_passes_the_limiter_and_the_rest_is_left(seed):
     assert abs(audio * gain).max() < 4 * audio.std()
     assert gain[:3000].min() == gain[5000:].min() == pytest.approx(1)
     assert abs(np.diff(gain)).max() < 0.02
+
+
+def test_a_dip_lowers_every_stem_alike(tones):
+    usual, dipped = examples(tones), examples(tones, dip=1)
+    for stem in 1, 2:
+        assert snr(usual[0] * dipped[stem], dipped[0] * usual[stem]) > 90
+    assert (dipped[0].std(axis=(1, 2)) < 0.99 * usual[0].std(axis=(1, 2))).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_dip_is_one_stretch_of_the_stated_depth(seed):
+    gain = 20 * np.log10(dip_gain(np.random.default_rng(seed), noise(2, 3 * RATE), RATE))
+    assert -55 < gain.min() < -10 and gain.max() == 0
+    assert np.diff(np.flatnonzero(gain)).max() == 1
+    assert abs(np.diff(gain)).max() < 55 / (0.01 * RATE)

@@ -22,6 +22,7 @@ EVERYTHING = AugmentConfig(
     layer=1,
     limit=1,
     mono=0.5,
+    dip=0.5,
 )
 
 

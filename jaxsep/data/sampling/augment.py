@@ -126,6 +126,17 @@ def compress(rng: np.random.Generator, audio: Audio, sample_rate: int) -> Audio:
     return _at_level(audio * _per_sample(gain, step, audio.shape[-1]), level)
 
 
+def dip_gain(
+    rng: np.random.Generator, audio: Audio, sample_rate: int
+) -> Float[np.ndarray, " samples"]:
+    """10 to 55 dB down over a stretch, which may reach either end. Each fade takes 10 to 300 ms."""
+    time, seconds = np.arange(audio.shape[-1]) / sample_rate, audio.shape[-1] / sample_rate
+    middle, half = rng.uniform(0, seconds), rng.uniform(0.15, 0.5) * seconds
+    fade = np.exp(rng.uniform(np.log(0.01), np.log(0.3)))
+    inside = np.clip((half - np.abs(time - middle)) / fade, 0, 1)
+    return (10 ** (-rng.uniform(10, 55) / 20 * inside)).astype(np.float32)
+
+
 def limiter_gain(
     rng: np.random.Generator, mixture: Audio, sample_rate: int
 ) -> Float[np.ndarray, " samples"]:

@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxsep.audio.channels import Audio
 from jaxsep.data.dataset import Dataset
-from jaxsep.data.sampling.augment import altered, happens, limiter_gain, random_speed, shareable
+from jaxsep.data.sampling.augment import (
+    altered,
+    dip_gain,
+    happens,
+    limiter_gain,
+    random_speed,
+    shareable,
+)
 from jaxsep.data.sampling.crops import Cropper, Plan, Pool
 from jaxsep.data.sources import is_silent
 from jaxsep.data.spelling import as_spelt_in, check_spelt, lacked_by
@@ -89,10 +96,11 @@ class Examples:
         if happens(rng, self._augment.mono):
             for audio in mixture, targets:
                 audio[:] = audio.mean(axis=-2, keepdims=True)
-        if happens(rng, self._augment.limit) and not is_silent(mixture):
-            gain = limiter_gain(rng, mixture, self._cropper.sample_rate)
-            mixture *= gain
-            targets *= gain
+        for chance, draw in (self._augment.limit, limiter_gain), (self._augment.dip, dip_gain):
+            if happens(rng, chance) and not is_silent(mixture):
+                gain = draw(rng, mixture, self._cropper.sample_rate)
+                mixture *= gain
+                targets *= gain
 
     def _line_up(self, template: Track) -> list[str]:
         """The stems of a remix: a real song's, so that rare stems stay rare, and the model's."""
