@@ -100,6 +100,15 @@ def test_silence_beside_the_music_does_not_change_its_features(model, hiss):
     assert snr(heard(spectrum), heard(np.concatenate([spectrum, hiss * spectrum], 2))) > 100
 
 
+@pytest.mark.parametrize("hiss", [0, 1e-4])
+def test_silence_is_heard_as_the_mean_of_the_music_in_the_centre(model, hiss):
+    spectrum = np.asarray(model.config.stft(noise(1, 2, 2048)))
+    heard = jax.jit(lambda x: features(x, model.config))
+    music, silence = np.split(heard(np.concatenate([spectrum, hiss * spectrum], 2))[0], 2)
+    np.testing.assert_allclose(silence[:, 0] - music[:, 0].mean(axis=0), 0, atol=1e-5)
+    assert not silence[:, 1:].any()
+
+
 def test_a_number_of_bands_gives_mel_bands_side_by_side():
     starts, stops = np.transpose(bands_of(RoFormerConfig(features="magnitude", bands=12)))
     assert (starts[0], stops[-1], list(starts[1:])) == (0, 1025, list(stops[:-1]))

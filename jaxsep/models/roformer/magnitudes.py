@@ -34,7 +34,9 @@ _LOUDNESS = 0.15
 """The exponent of power."""
 _NO_POWER = 1e-30
 _SILENT = 1e-4
-"""Of the mean power."""
+"""Of the mean power. A frame with less counts for no mean."""
+_UNHEARD = 1e-6
+"""Of the level. A frame with less is given the usual loudness, or it would draw attention."""
 
 
 class Run(NamedTuple):
@@ -96,12 +98,15 @@ def features(
         for power in powers
     )
     total, loudness = of_mid + of_sides, jnp.exp(_LOUDNESS * jnp.log(of_mid + _NO_POWER))
-    frames = context(jnp.concatenate([loudness, total.mean(axis=-1, keepdims=True)], axis=-1))
+    power = total.mean(axis=-1, keepdims=True)
+    frames = context(jnp.concatenate([loudness, power], axis=-1))
     # Silence, such as padding, is left out of the means: all else would stand out from it.
     sounds = frames[..., -1:] > _SILENT * frames[..., -1:].mean(axis=1, keepdims=True)
     means = frames.sum(1, keepdims=True, where=sounds) / sounds.sum(1, keepdims=True).clip(1)
     usual, level = means[..., :-1], means[..., -1:] + _NO_POWER
-    scale, share = level**-_LOUDNESS, of_sides / (total + 1e-6 * level)
+    scale, heard = level**-_LOUDNESS, power > _UNHEARD * level
+    loudness = jnp.where(heard, loudness, usual)
+    share = jnp.where(heard, of_sides / (total + 1e-6 * level), 0)
     return jnp.stack([3 * (scale * loudness - 0.7), 4 * scale * (loudness - usual), 3 * share], 2)
 
 
