@@ -32,7 +32,9 @@ from jaxsep.models.roformer.magnitudes import (
 from jaxsep.models.roformer.streaming import RoFormerStepper
 from jaxsep.models.roformer.transformer import Attention, LinearAttention, Transformer
 from jaxsep.models.weights import arrays_of
+from jaxsep.runtime.platform import current_platform
 
+_TILE_ROWS = 8
 _LayerMaps = dict[str, list[Array]]
 _OUTER_LAYERS: dict[str, tuple[type, type]] = {
     "complex": (BandSplit, MaskEstimator),
@@ -75,8 +77,19 @@ class Blocks(nnx.Module):
         if earlier is not None:
             x += earlier
         x, time = self.time(x, time_key, observe)
-        x, frequency = self.frequency(x, frequency_key, observe, axis=0)
+        x, frequency = self.frequency(_unfused(x), frequency_key, observe, axis=0)
         return x, {"time": time, "frequency": frequency}
+
+
+def _unfused(x: Grid) -> Grid:
+    """Keeps a TPU's compiler from fusing the gradients of the two transformers.
+
+    Where frames fill whole tiles, the transpose between them is a bitcast. Fusing across that
+    aborts the compiler for some shapes, such as 2 examples of 64 frames in bfloat16.
+    """
+    _, batch, frames, _ = x.shape
+    at_risk = x.dtype == jnp.bfloat16 and batch > 1 and frames % _TILE_ROWS == 0
+    return jax.lax.optimization_barrier(x) if at_risk and current_platform() == "tpu" else x
 
 
 class RoFormer(Model):
