@@ -50,13 +50,14 @@ teacher = Config(
             harmony=0.15,
             layer=0.25,
             limit=0.25,
+            dip=0.2,
             mono=0.4,
         ),
     ),
     train=TrainConfig(
-        steps=10_500,
+        steps=13_000,
         batch_size=8,
-        # It stays in float32: the TPU compiler has aborted on this model's step in bfloat16.
+        precision="auto",
         tune_cpu=True,
         # A low floor pays so well for silence that the model mutes any voice that it is unsure of.
         loss=LossConfig(waveform=0, stft=0, log_mse=1, log_mse_floor=3e-4),
@@ -80,11 +81,12 @@ student = override(
         "model.pooled_sinks": True,
         "train.teacher": default_workdir("small"),
         "train.seed": 1,
-        "train.steps": 800,
-        "train.learning_rate": 4e-4,
+        "train.steps": 2200,
+        "train.learning_rate": 6e-4,
         "train.schedule.cooldown": 1,
         "train.loss.mask_mse": 20,
-        "train.validate_every": 200,
+        "train.stream_latency": 0.2,
+        "train.validate_every": 550,
     },
 )
 

@@ -33,14 +33,14 @@ def comes_to(config, device):
     return precision.precision_of(precision.settled(config, device))
 
 
-@pytest.mark.parametrize("name", [name for name in SHIPPED if name != "small"])
+@pytest.mark.parametrize("name", SHIPPED)
 def test_paper_size_runs_use_bfloat16_where_the_accelerator_has_it(name):
     config = load_config(name)
     for device in TPU, gpu("8.0"), gpu("12.0"), gpu("gfx942"):
         assert comes_to(config, device) == "bfloat16"
     for device in CPU, gpu("7.5"), gpu("gfx906"):
         assert comes_to(config, device) == "float32"
-    if name != "finetune":
+    if name not in ("finetune", "small"):
         assert comes_to(load_config(f"{name}:mir1k"), TPU) == "float32"
 
 
