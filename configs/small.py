@@ -7,7 +7,8 @@ Cost: 1.4 M weights, and about two hours on two cores for both.
 Score: docs/model-card.md has the scores, and the reasons for these settings.
 
     default    the teacher, with full attention
-    :student   distils the run in its default folder, with a window of 10 and 8 pooled sinks
+    :student   distils the run in its default folder, with a window of 10 and 8 pooled sinks,
+               and also learns to stream at a latency of 0.2 s
 """
 
 from jaxsep.data.config import AugmentConfig, DataConfig

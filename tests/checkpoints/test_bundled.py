@@ -19,7 +19,7 @@ from tests.models.tiny import random_model
 from tests.streaming.helpers import streamed
 
 # Vocals SDR on the whole demo clip, as docs/model-card.md has it.
-STORED_SDR = {"small": 3.71, "small-teacher": 3.93, "small-v1": 1.12, "small-teacher-v1": 1.30}
+STORED_SDR = {"small": 3.91, "small-teacher": 3.66, "small-v1": 1.12, "small-teacher-v1": 1.30}
 CONFIGS = {
     "small": "small:student",
     "small-teacher": "small",
@@ -55,7 +55,7 @@ def test_small_streams_the_demo_clip_at_any_level():
     separator = jaxsep.load("small", precision="float32")
     for gain in 1, 1e-3:
         live = streamed(separator.stream(rate, 2), gain * mixture)
-        assert snr(gain * vocals, live) == pytest.approx(3.24, abs=0.1)
+        assert snr(gain * vocals, live) == pytest.approx(3.57, abs=0.1)
 
 
 def test_names_are_listed_and_suggested(capsys):

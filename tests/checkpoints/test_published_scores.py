@@ -13,7 +13,7 @@ VOCAL = [name for name, model in PUBLISHED.items() if "vocals" in model.config.s
 @pytest.mark.slow
 def test_a_weak_model_fails_unless_less_is_asked(capsys):
     assert published.main(["small"]) == 1
-    assert "FAIL  small: 3.7" in capsys.readouterr().out
+    assert "FAIL  small: 3.9" in capsys.readouterr().out
     assert published.main(["small", "--least", "1"]) == 0
 
 
