@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from einops import rearrange
 from jaxtyping import Array
 
@@ -36,7 +35,7 @@ def as_streams(model: Model, mixture: Mixture, latency: float) -> Stems:
     stepper, spectrum = model.stepper(*plan), stft(mixture)
     count, before = spectrum.shape[2], stepper.warm_up * plan.frames
     padding = before, plan.look_ahead + -(count + plan.look_ahead) % plan.frames
-    present = np.pad(np.ones(count, bool), padding).reshape(-1, plan.frames)
+    present = jnp.pad(jnp.ones(count, bool), padding).reshape(-1, plan.frames)
     spectrum = jnp.pad(spectrum, [(0, 0), (0, 0), padding, (0, 0)])
     steps = rearrange(spectrum, "b c (step t) bin -> b step c t bin", t=plan.frames)
 
