@@ -28,7 +28,7 @@ demo: .venv/installed
 	@echo "Distilling on the clip's first 3 s, without its stems. The score is on the next 1.5 s."
 	.venv/bin/python train.py --config configs/wsa.py:demo --workdir $(DEMO)/student \
 		--teacher small-teacher --steps 20 --set data.ignore_stems=true model.pooled_sinks=true \
-		train.learning_rate=5e-5 train.validate_every=5
+		train.learning_rate=1e-5 train.validate_every=5
 
 test: .venv/installed
 	.venv/bin/python $(PYTEST) -m "not slow and not peer and not compile"
