@@ -8,6 +8,7 @@ Platform = Literal["cpu", "gpu", "tpu"]
 
 AMPERE = 8.0
 TPU_LANES = 128
+TPU_SUBLANES = 8
 _AMD_WITH_BFLOAT16 = ("gfx908", "gfx90a", "gfx94", "gfx95", "gfx11", "gfx12")
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxsep.attention.pallas.passes import Pass, round_up
 from jaxsep.runtime.platform import TPU_LANES as LANES
+from jaxsep.runtime.platform import TPU_SUBLANES as SUBLANES
 
-SUBLANES = 8
 MAX_BLOCK_LANES = 512
 MAX_BLOCK_HEADS = 16
 

@@ -32,9 +32,8 @@ from jaxsep.models.roformer.magnitudes import (
 from jaxsep.models.roformer.streaming import RoFormerStepper
 from jaxsep.models.roformer.transformer import Attention, LinearAttention, Transformer
 from jaxsep.models.weights import arrays_of
-from jaxsep.runtime.platform import current_platform
+from jaxsep.runtime.platform import TPU_SUBLANES, current_platform
 
-_TILE_ROWS = 8
 _LayerMaps = dict[str, list[Array]]
 _OUTER_LAYERS: dict[str, tuple[type, type]] = {
     "complex": (BandSplit, MaskEstimator),
@@ -88,7 +87,7 @@ def _unfused(x: Grid) -> Grid:
     aborts the compiler for some shapes, such as 2 examples of 64 frames in bfloat16.
     """
     _, batch, frames, _ = x.shape
-    at_risk = x.dtype == jnp.bfloat16 and batch > 1 and frames % _TILE_ROWS == 0
+    at_risk = x.dtype == jnp.bfloat16 and batch > 1 and frames % TPU_SUBLANES == 0
     return jax.lax.optimization_barrier(x) if at_risk and current_platform() == "tpu" else x
 
 

@@ -30,21 +30,16 @@ class Plan(NamedTuple):
     """The frames that come after a step's last before that is final."""
 
 
-def plan_for(config: ModelConfig, spare: int | None) -> Plan:
-    """Shares out the `spare` frames of delay that the STFT leaves. None is the model's reach."""
+def plan_within(config: ModelConfig, delay: int | None) -> Plan:
+    """Shares out what the STFT leaves of `delay`, in samples. None is the model's reach."""
     reach, chunk = config.look_ahead or 0, _stft(config).frames(config.chunk_size)
     usual = min(math.ceil(_STEP_SECONDS * config.sample_rate / _stft(config).hop), reach + 1)
-    if spare is None:
+    if delay is None:
         return Plan(usual, reach)
+    spare = (delay - Steps.least_delay(config)) // _stft(config).hop
     # Most goes to the step. A long one is cheaper, and its earlier frames look ahead within it.
     look_ahead = min(max(spare + 1 - usual, spare // 4), reach)
     return Plan(min(spare + 1 - look_ahead, max(chunk // 4, usual)), look_ahead)
-
-
-def plan_within(config: ModelConfig, delay: int | None) -> Plan:
-    """For a delay of at most this many samples."""
-    spare = None if delay is None else (delay - Steps.least_delay(config)) // _stft(config).hop
-    return plan_for(config, spare)
 
 
 class Steps:
